@@ -1,0 +1,3 @@
+from dcr_cli.main import main
+
+raise SystemExit(main())
