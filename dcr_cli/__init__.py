@@ -1,0 +1,1 @@
+"""The `dcr` command: arguments in, tables and plots out."""

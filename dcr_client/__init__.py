@@ -1,0 +1,18 @@
+"""A small typed client for the controller's REST API."""
+
+from dcr_client.client import ApiError, Client, Refused, Unreachable
+from dcr_client.types import Event, Flow, Health, Hop, Match, Quote, Topology
+
+__all__ = [
+    "ApiError",
+    "Client",
+    "Event",
+    "Flow",
+    "Health",
+    "Hop",
+    "Match",
+    "Quote",
+    "Refused",
+    "Topology",
+    "Unreachable",
+]

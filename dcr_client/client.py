@@ -1,0 +1,197 @@
+"""One method per route. Each call opens its own connection, so threads may share a client."""
+
+import http.client
+import json
+import os
+import ssl
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import urlsplit
+
+from dcr_client.types import Event, Flow, Health, Match, Problem, Quote, Topology
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+
+
+class ApiError(RuntimeError):
+    """The controller answered with an error; `problem` is its whole answer."""
+
+    def __init__(self, status: int, problem: Problem) -> None:
+        super().__init__(problem["reason"])
+        self.status = status
+        self.problem = problem
+        self.reason = problem["reason"]
+        self.best_deadline_s = problem.get("best_deadline_s")
+
+
+class Refused(ApiError):
+    """The request was understood, and the network cannot take it (409)."""
+
+
+class Unreachable(ConnectionError):
+    """No answer came. A change may or may not have been made: name a flow to retry it safely."""
+
+
+class Client:
+    """A controller's REST API. Defaults come from DCR_API, DCR_TOKEN and DCR_CA_CERT."""
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        token: str | None = None,
+        ca_cert: str | None = None,
+        timeout_s: float = 60.0,
+    ) -> None:
+        self.url = (url or os.environ.get("DCR_API") or DEFAULT_URL).rstrip("/")
+        self._parts = urlsplit(self.url)
+        if self._parts.scheme not in ("http", "https") or not self._parts.hostname:
+            raise ValueError(f"{self.url!r} is not an API address: write it like {DEFAULT_URL}")
+        self._token = token or os.environ.get("DCR_TOKEN")
+        self._timeout_s = timeout_s
+        self._tls = None
+        if self._parts.scheme == "https":
+            self._tls = ssl.create_default_context(cafile=ca_cert or os.environ.get("DCR_CA_CERT"))
+
+    def add_flow(
+        self,
+        match: Match,
+        rate_bps: float,
+        burst_bits: float,
+        deadline_s: float,
+        *,
+        name: str | None = None,
+        lifetime_s: float | None = None,
+        bidirectional: bool = False,
+    ) -> Flow:
+        """Admit a flow; it is in force on return. Repeating a named request changes nothing."""
+        body = _body(match, rate_bps, burst_bits, deadline_s, bidirectional)
+        return self.request("POST", "/v1/flows", body | _given(name=name, lifetime_s=lifetime_s))
+
+    def preview(
+        self,
+        match: Match,
+        rate_bps: float,
+        burst_bits: float,
+        deadline_s: float,
+        *,
+        bidirectional: bool = False,
+    ) -> Quote:
+        """What `add_flow` would reserve now."""
+        body = _body(match, rate_bps, burst_bits, deadline_s, bidirectional)
+        return self.request("POST", "/v1/flows?dry_run=true", body)
+
+    def add_flows(self, requests: Sequence[Mapping[str, object]]) -> list[Flow]:
+        """Admit all or none. Each request has the fields of `add_flow`."""
+        return self.request("POST", "/v1/batches", {"flows": list(requests)})["flows"]
+
+    def change_flow(
+        self,
+        flow_id: int,
+        *,
+        rate_bps: float | None = None,
+        burst_bits: float | None = None,
+        deadline_s: float | None = None,
+        lifetime_s: float | None = None,
+    ) -> Flow:
+        """Change a flow. On `Refused` it keeps the reservation that it had."""
+        body = _given(
+            rate_bps=rate_bps, burst_bits=burst_bits, deadline_s=deadline_s, lifetime_s=lifetime_s
+        )
+        return self.request("PATCH", f"/v1/flows/{int(flow_id)}", body)
+
+    def remove_flow(self, flow_id: int) -> Flow | None:
+        """Release a flow. Returns it only while an unreachable switch still holds a part of it."""
+        return self.request("DELETE", f"/v1/flows/{int(flow_id)}")
+
+    def flow(self, flow_id: int) -> Flow:
+        """One flow, with counters read from the switches just now."""
+        return self.request("GET", f"/v1/flows/{int(flow_id)}")
+
+    def flows(self) -> list[Flow]:
+        return self.request("GET", "/v1/flows")["flows"]
+
+    def topology(self) -> Topology:
+        return self.request("GET", "/v1/topology")
+
+    def health(self) -> Health:
+        return self.request("GET", "/v1/health")
+
+    def events(self, after: int = 0) -> list[Event]:
+        """Recent events with an id above `after`, oldest first."""
+        return self.request("GET", f"/v1/events?after={int(after)}")["events"]
+
+    def follow_events(self, after: int = 0) -> Iterator[Event]:
+        """Like `events`, then each new event as it happens, until the controller stops."""
+        with self._open("GET", f"/v1/events/stream?after={int(after)}") as response:
+            for line in response:
+                if line.startswith(b"data:"):
+                    yield json.loads(line[5:])
+
+    def metrics(self) -> str:
+        """The Prometheus text."""
+        with self._open("GET", "/metrics") as response:
+            return response.read().decode()
+
+    def request(self, method: str, path: str, body: object = None) -> Any:
+        """Any route: JSON in, JSON (or None) out."""
+        with self._open(method, path, body) as response:
+            text = response.read()
+        try:
+            return json.loads(text) if text else None
+        except ValueError:
+            raise Unreachable(f"{self.url} is not a ryu-dcr controller") from None
+
+    @contextmanager
+    def _open(
+        self, method: str, path: str, body: object = None
+    ) -> Iterator[http.client.HTTPResponse]:
+        headers = {"Content-Type": "application/json"} if body is not None else {}
+        if self._token:
+            headers["Authorization"] = f"Bearer {self._token}"
+        data = None if body is None else json.dumps(body).encode()
+        address, timeout = self._parts.netloc, self._timeout_s
+        connection = (
+            http.client.HTTPSConnection(address, timeout=timeout, context=self._tls)
+            if self._tls
+            else http.client.HTTPConnection(address, timeout=timeout)
+        )
+        try:
+            connection.request(method, self._parts.path + path, data, headers)
+            with connection.getresponse() as response:
+                if response.status >= 300:
+                    raise _error(response)
+                yield response
+        except (OSError, http.client.HTTPException) as error:
+            raise Unreachable(
+                f"no answer from a controller at {self.url} ({error}); "
+                "start one with `dcr serve`, or set DCR_API"
+            ) from error
+        finally:
+            connection.close()
+
+
+def _body(
+    match: Match, rate_bps: float, burst_bits: float, deadline_s: float, bidirectional: bool
+) -> dict[str, object]:
+    return {
+        "match": match,
+        "rate_bps": rate_bps,
+        "burst_bits": burst_bits,
+        "deadline_s": deadline_s,
+        "bidirectional": bidirectional,
+    }
+
+
+def _given(**fields: object) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _error(response: http.client.HTTPResponse) -> ApiError:
+    kind = Refused if response.status == 409 else ApiError
+    try:
+        return kind(response.status, json.loads(response.read()))
+    except (ValueError, KeyError, TypeError):
+        reason = f"HTTP {response.status} {response.reason}, not from a ryu-dcr controller"
+        return ApiError(response.status, {"code": "http", "reason": reason})

@@ -1,0 +1,173 @@
+"""The documents that the REST API answers with. The OpenAPI schemas are generated from these."""
+
+from typing import Literal, NotRequired
+
+from typing_extensions import TypedDict
+
+State = Literal["active", "unconfirmed", "broken", "releasing"]
+
+
+class Match(TypedDict, total=False):
+    """A flow's packets: one pair of addresses, narrowed by whichever other fields are given."""
+
+    ipv4_src: str
+    ipv4_dst: str
+    ipv6_src: str
+    ipv6_dst: str
+    ip_proto: str | int
+    src_port: int
+    dst_port: int
+    dscp: int
+
+
+class HopDelay(TypedDict):
+    """One hop's share of the bound."""
+
+    queue_s: float
+    transmit_s: float
+    link_s: float
+    node_s: float
+    wire_s: float
+
+
+class Hop(TypedDict):
+    """An egress port on a flow's path. Counters are null until they have been read."""
+
+    dpid: int
+    switch: str
+    port: int
+    port_name: str
+    queue_id: int
+    rate_bps: int
+    delay: HopDelay
+    tx_packets: int | None
+    tx_bytes: int | None
+    dropped_packets: int | None
+
+
+class Meter(TypedDict):
+    """The policer at a flow's ingress. Counters are null until they have been read."""
+
+    id: int
+    packets: int | None
+    dropped_packets: int | None
+
+
+class Quote(TypedDict):
+    """What a request would reserve. `delay_bound_s` is `burst_delay_s` plus every hop's delay."""
+
+    match: Match
+    rate_bps: float
+    burst_bits: float
+    deadline_s: float
+    delay_bound_s: float | None
+    burst_delay_s: float | None
+    optimal: bool
+    hops: list[Hop]
+    reverse: NotRequired["Quote"]
+
+
+class Flow(Quote):
+    """A reservation. The guarantee holds while `state` is `active`; else `reason` says why."""
+
+    id: int
+    name: str | None
+    state: State
+    reason: str | None
+    traffic_class: str | None
+    reverse_id: int | None
+    created_at: float
+    expires_at: float | None
+    meter: Meter
+
+
+class FlowList(TypedDict):
+    flows: list[Flow]
+
+
+class QuoteList(TypedDict):
+    flows: list[Quote]
+
+
+class Switch(TypedDict):
+    dpid: int
+    name: str
+    connected: bool
+    datapath: Literal["kernel", "userspace", "unknown"]
+    delay_s: float
+    warnings: list[str]
+
+
+class Egress(TypedDict):
+    """An egress port. `problem` says why it takes no reservation, and how to fix that."""
+
+    dpid: int
+    port: int
+    port_name: str
+    speed_bps: float
+    speed_source: Literal["declared", "qos", "openflow", "unknown"]
+    delay_s: float
+    delay_source: Literal["declared", "default"]
+    wire_s: float
+    capacity_bps: float
+    reserved_bps: float
+    flows: int
+    problem: str | None
+
+
+class Link(Egress):
+    """One direction of a link between two switches."""
+
+    peer_dpid: int
+    peer_port: int
+    up: bool
+
+
+class Host(Egress):
+    """A host, with the port that faces it."""
+
+    mac: str
+    addresses: list[str]
+
+
+class Topology(TypedDict):
+    switches: list[Switch]
+    links: list[Link]
+    hosts: list[Host]
+
+
+class Health(TypedDict):
+    """`ready`: requests are served. `settled`: the switches have been told all that is known."""
+
+    ready: bool
+    settled: bool
+    version: str
+    framework: str
+    switches: int
+    flows: int
+    broken_flows: int
+    problems: list[str]
+
+
+class Event(TypedDict):
+    """Something that happened. `kind` is such as `flow.admitted`, `flow.moved` or `link.down`."""
+
+    id: int
+    time: float
+    kind: str
+    message: str
+    flow_id: int | None
+
+
+class EventList(TypedDict):
+    events: list[Event]
+
+
+class Problem(TypedDict):
+    """Why a request failed: `code` for programs, `reason` for people."""
+
+    code: str
+    reason: str
+    field: NotRequired[str]
+    index: NotRequired[int]
+    best_deadline_s: NotRequired[float]
