@@ -1,0 +1,132 @@
+"""The ledger: who holds how much of each arc. The controller and the simulator share it.
+
+`quote` asks what a flow would get and changes nothing; `book` and `release` change the ledger.
+No arc is ever booked past its capacity or its limit on bookings. One owner calls all three.
+
+Sums never drift: each amount is rounded to a multiple of one power of two, the spacing of floats
+at the largest capacity, and sums and differences of such multiples are exact in that range.
+Rates round up and capacities down, so a rate quoted within the free capacity always fits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Hashable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+import dcr_core
+from dcr_core.policies import DEFAULT_POLICY, Policy, get_policy
+
+if TYPE_CHECKING:
+    from dcr_core import Flow, Network, Result
+
+
+class Overbooked(RuntimeError):
+    """A booking does not fit. The ledger is as it was."""
+
+
+class Ledger:
+    """Bookings by key on one network. `reserved_bps` and `counts` are live, read-only arrays."""
+
+    def __init__(
+        self,
+        network: Network,
+        policy: str | Policy = DEFAULT_POLICY,
+        max_per_arc: ArrayLike | None = None,
+    ) -> None:
+        self.network = network
+        self._policy = get_policy(policy)
+        self._quantum = math.ulp(network.capacity_bps.max(initial=1.0))
+        self._capacity = np.floor(network.capacity_bps / self._quantum) * self._quantum
+        self._limit = None if max_per_arc is None else _per_arc(max_per_arc, len(self._capacity))
+        self._bookings: dict[Hashable, dict[int, float]] = {}
+        self._reserved = np.zeros_like(self._capacity)
+        self._counts = np.zeros(len(self._capacity), dtype=np.int64)
+        self.reserved_bps = _read_only(self._reserved)
+        self.counts = _read_only(self._counts)
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._bookings
+
+    def __len__(self) -> int:
+        return len(self._bookings)
+
+    def quote(
+        self,
+        flow: Flow,
+        *,
+        method: str = "exact",
+        time_limit_s: float | None = None,
+        rate_step_bps: float | None = None,
+        replacing: Hashable | None = None,
+        closed: Collection[int] = (),
+    ) -> Result:
+        """Solve on what is free, at the policy's prices. See `residual` for the last two."""
+        network = self.residual(flow, replacing=replacing, closed=closed)
+        return dcr_core.solve(
+            network, flow, method=method, time_limit_s=time_limit_s, rate_step_bps=rate_step_bps
+        )
+
+    def residual(
+        self, flow: Flow, *, replacing: Hashable | None = None, closed: Collection[int] = ()
+    ) -> Network:
+        """The network as `flow` finds it: `replacing`'s booking is free, `closed` arcs are full."""
+        reserved, counts = self.reserved_bps, self.counts
+        if replacing is not None and replacing in self._bookings:
+            reserved, counts = reserved.copy(), counts.copy()
+            _add(reserved, counts, self._bookings[replacing], -1)
+        free = self._capacity - reserved
+        if self._limit is not None:
+            free[counts >= self._limit] = 0.0
+        if len(closed):
+            free[list(closed)] = 0.0
+        cost = self._policy(self.network, reserved, flow)
+        return self.network.with_arcs(capacity_bps=free, cost=cost)
+
+    def book(self, key: Hashable, arc_indices: Iterable[int], rates_bps: Iterable[float]) -> None:
+        """Reserve a rate on each arc, in place of whatever `key` held, or raise Overbooked."""
+        held = self._bookings.get(key, {})
+        booking: dict[int, float] = {}
+        for arc, rate in zip(arc_indices, rates_bps, strict=True):
+            if not 0 <= arc < len(self._capacity) or arc in booking:
+                raise ValueError(f"arc_indices: {arc} is repeated or is not an arc")
+            if not 0 <= rate < math.inf:
+                raise ValueError(f"rates_bps must be finite and not negative, not {rate}")
+            self._check_room(arc, rate, held)
+            booking[arc] = math.ceil(rate / self._quantum) * self._quantum
+        _add(self._reserved, self._counts, held, -1)
+        _add(self._reserved, self._counts, booking, +1)
+        self._bookings[key] = booking
+
+    def release(self, key: Hashable) -> None:
+        """Free what `key` holds, if anything."""
+        _add(self._reserved, self._counts, self._bookings.pop(key, {}), -1)
+
+    def _check_room(self, arc: int, rate: float, held: dict[int, float]) -> None:
+        free = self._capacity[arc] - self._reserved[arc] + held.get(arc, 0.0)
+        if rate > free:
+            raise Overbooked(f"arc {self.network.arcs[arc]} has {free:g} bit/s free, not {rate:g}")
+        if self._limit is not None and arc not in held and self._counts[arc] >= self._limit[arc]:
+            raise Overbooked(f"arc {self.network.arcs[arc]} takes {self._limit[arc]:g} bookings")
+
+
+def _add(reserved: NDArray, counts: NDArray, booking: dict[int, float], sign: int) -> None:
+    for arc, rate in booking.items():
+        reserved[arc] += sign * rate
+        counts[arc] += sign
+
+
+def _per_arc(limit: ArrayLike, arc_count: int) -> NDArray[np.float64]:
+    limits = np.array(limit, dtype=np.float64)
+    if limits.shape not in ((), (arc_count,)) or not (limits >= 0).all():
+        raise ValueError(f"max_per_arc needs a non-negative limit for each of {arc_count} arcs")
+    return np.broadcast_to(limits, arc_count)
+
+
+def _read_only(array: NDArray) -> NDArray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

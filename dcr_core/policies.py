@@ -1,0 +1,59 @@
+"""Admission policies: what one bit/s costs on each arc, given what is already reserved.
+
+The solver finds the cheapest reservation at these prices, so a policy steers flows but never
+decides whether one fits. A policy is a function `(network, reserved_bps, flow) -> costs`, with one
+finite, non-negative cost per arc. `network` has the full capacities and the declared costs.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from dcr_core import Flow, Network
+
+Policy = Callable[["Network", NDArray[np.float64], "Flow"], NDArray[np.float64]]
+
+
+def total_rate(
+    network: Network, reserved_bps: NDArray[np.float64], flow: Flow
+) -> NDArray[np.float64]:
+    """The paper's objective: the declared costs, whatever the load."""
+    return network.cost
+
+
+def load_aware(
+    network: Network, reserved_bps: NDArray[np.float64], flow: Flow
+) -> NDArray[np.float64]:
+    """Prices a reservation by the share of each arc's free capacity that it takes."""
+    return network.cost * flow.rate_bps / (network.capacity_bps - reserved_bps + flow.rate_bps)
+
+
+POLICIES: dict[str, Policy] = {"total-rate": total_rate, "load-aware": load_aware}
+DEFAULT_POLICY = "load-aware"
+
+
+def get_policy(policy: str | Policy) -> Policy:
+    """A policy from its name, from `module:function`, or as given."""
+    if callable(policy):
+        return policy
+    if policy in POLICIES:
+        return POLICIES[policy]
+    if ":" not in policy:
+        raise ValueError(
+            f"unknown policy {policy!r}: use {', '.join(POLICIES)}, or module:function for your own"
+        )
+    try:
+        function: Policy = pkgutil.resolve_name(policy)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"cannot load policy {policy!r}: {error}; its module must be installed or on PYTHONPATH"
+        ) from None
+    if not callable(function):
+        raise ValueError(f"policy {policy!r} is not a function")
+    return function

@@ -1,0 +1,310 @@
+"""The one place that reads the text files people write: networks, policies and scenarios.
+
+`read_text` turns bytes into text, whatever editor saved them. `read_document` turns YAML or JSON
+into a tree of `Value`s. A scalar stays the text that was typed until an accessor says what it
+should be, so YAML 1.1 never gets to read `no` as false, `010` as 8 or `1:30` as 90. Every error is
+a ValueError that starts with "FILE, line N:".
+
+    top = read_document("flows.yaml").fields(required=["flows"], optional=["seed"])
+    seed = top["seed"].integer(minimum=0) if "seed" in top else 0
+    rates = [flow.fields(required=["rate"])["rate"].rate() for flow in top["flows"].items()]
+"""
+
+import codecs
+import difflib
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import yaml
+
+from dcr_core.units import parse_rate, parse_size, parse_time
+
+MAX_FILE_BYTES = 16_000_000
+MAX_VALUES = 2_000_000
+MAX_DEPTH = 50
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_SURROGATE_PAIR = re.compile(r"\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NULLS = ("", "~", "null", "Null", "NULL")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+
+T = TypeVar("T")
+StrPath = str | os.PathLike[str]
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """`; did you mean 'x'?` for the closest known words, or nothing where none is close."""
+    spellings = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), spellings, n=3, cutoff=0.7)
+    return f"; did you mean {' or '.join(repr(spellings[c]) for c in close)}?" if close else ""
+
+
+def read_text(path: StrPath, *, limit_bytes: int = MAX_FILE_BYTES) -> str:
+    """The file's text with `\\n` line ends: UTF-8, unless the file marks another encoding."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit_bytes + 1)
+    except OSError as error:
+        raise ValueError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > limit_bytes:
+        raise ValueError(f"{path}: larger than the limit of {limit_bytes / 1e6:g} MB")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"{path}, line 1: unknown encoding {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: byte 0x{data[error.start]:02x} is not {encoding.upper()} text;"
+            " save the file as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise ValueError(f"{path}: not a text file (it holds NUL bytes)")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows as a NUL beside each of the first ASCII characters.
+    if len(data) >= 4 and data[:4].count(0) == 2 and 0 in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    declared = _XML_ENCODING.match(data)
+    # A declaration that could be read as ASCII is wrong if it claims UTF-16.
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    return "utf-8"
+
+
+@dataclass(frozen=True, slots=True)
+class Value:
+    """A scalar, list or mapping, with the place it was read from and the key it stood under."""
+
+    source: str
+    line: int
+    content: "str | list[Value] | dict[str, Value] | None"
+    key: str = ""
+
+    @property
+    def is_null(self) -> bool:
+        return self.content is None
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.content, list)
+
+    @property
+    def is_mapping(self) -> bool:
+        return isinstance(self.content, dict)
+
+    def error(self, message: str) -> ValueError:
+        """An error that points at this value, for the caller to raise."""
+        field = f"{self.key}: " if self.key else ""
+        return ValueError(f"{self.source}, line {self.line}: {field}{message}")
+
+    def text(self) -> str:
+        if not isinstance(self.content, str):
+            raise self._expected("a single value")
+        return self.content.strip()
+
+    def parsed(self, parse: Callable[[str], T]) -> T:
+        """`parse(text)`, with this value's place added to its ValueError."""
+        text = self.text()
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+
+    def integer(self, minimum: float = -math.inf, maximum: float = math.inf) -> int:
+        """Decimal, whatever zeros lead, or hexadecimal after `0x`."""
+        text = self.text().lower()
+        if not re.fullmatch(r"[+-]?[0-9]{1,30}|0x[0-9a-f]{1,30}", text):
+            raise self._expected("a whole number")
+        number = int(text, 16 if text.startswith("0x") else 10)
+        self._check_range(number, minimum, maximum)
+        return number
+
+    def number(self, minimum: float = -math.inf, maximum: float = math.inf) -> float:
+        text = self.text()
+        if not _NUMBER.fullmatch(text) or math.isinf(float(text)):
+            raise self._expected("a number such as 2 or 0.5")
+        self._check_range(float(text), minimum, maximum)
+        return float(text)
+
+    def flag(self) -> bool:
+        if self.text().lower() not in _FLAGS:
+            raise self._expected("true or false")
+        return _FLAGS[self.text().lower()]
+
+    def choice(self, options: Collection[str]) -> str:
+        """One of `options`, in any case."""
+        for option in options:
+            if option.casefold() == self.text().casefold():
+                return option
+        raise self._expected(f"one of {', '.join(options)}")
+
+    def rate(self) -> float:
+        return self.parsed(parse_rate)
+
+    def size(self) -> float:
+        return self.parsed(parse_size)
+
+    def time(self) -> float:
+        return self.parsed(parse_time)
+
+    def items(self) -> "list[Value]":
+        """A list's entries. A key with nothing after it is an empty list."""
+        if isinstance(self.content, str | dict):
+            raise self._expected("a list")
+        return [replace(item, key=self.key) for item in self.content or []]
+
+    def mapping(self) -> "dict[str, Value]":
+        """A mapping whose keys the user chooses. A key with nothing after it is an empty one."""
+        if isinstance(self.content, str | list):
+            raise self._expected("a mapping of `key: value` entries")
+        return dict(self.content or {})
+
+    def fields(
+        self, required: Collection[str] = (), optional: Collection[str] = ()
+    ) -> "dict[str, Value]":
+        """A mapping with every required key and no unknown one."""
+        entries = self.mapping()
+        known = [*required, *optional]
+        for key, value in entries.items():
+            if key not in known:
+                hint = suggest(key, known) or f"; the keys here are {', '.join(known)}"
+                raise replace(value, key="").error(f"unknown key {key!r}{hint}")
+        for key in required:
+            if key not in entries:
+                raise self.error(f"{key!r} is missing")
+        return entries
+
+    def _check_range(self, number: float, minimum: float, maximum: float) -> None:
+        if number < minimum:
+            raise self._expected(f"at least {minimum}")
+        if number > maximum:
+            raise self._expected(f"at most {maximum}")
+
+    def _expected(self, what: str) -> ValueError:
+        kinds = {list: "a list", dict: "a mapping", type(None): "nothing"}
+        found = kinds.get(type(self.content)) or repr(str(self.content)[:60])
+        return self.error(f"expected {what}, found {found}")
+
+
+def read_document(path: StrPath) -> Value:
+    """The YAML or JSON document in a file."""
+    return parse_document(read_text(path), str(path))
+
+
+def parse_document(text: str, source: str) -> Value:
+    """The YAML or JSON document in `text`; `source` names it in errors."""
+    text = _json_as_yaml(text)
+    try:
+        return _Builder(yaml.parse(text, Loader=_LOADER), source).document()
+    except yaml.MarkedYAMLError as error:
+        raise _syntax_error(error, text, source) from None
+    except yaml.reader.ReaderError as error:
+        character = chr(error.character)
+        line = text.count("\n", 0, text.find(character)) + 1
+        raise ValueError(f"{source}, line {line}: {character!r} is not allowed") from None
+
+
+def _json_as_yaml(text: str) -> str:
+    """Respell the two things that JSON allows and YAML does not: tabs and surrogate pairs."""
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+    return _SURROGATE_PAIR.sub(
+        lambda found: found[0] if found[0] == "\\\\" else json.loads(f'"{found[0]}"'),
+        text.replace("\t", " "),
+    )
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, source: str) -> ValueError:
+    line = error.problem_mark.line if error.problem_mark else 0
+    problem = error.problem
+    if re.match(r" *\t", "".join(text.split("\n")[line : line + 1])):
+        problem = "indent with spaces, not tabs"
+    elif error.context_mark and error.context_mark.line != line:
+        problem = f"{problem} {error.context} that starts on line {error.context_mark.line + 1}"
+    return ValueError(f"{source}, line {line + 1}: {problem}")
+
+
+class _Builder:
+    """Builds Values from parser events. An alias counts as all it stands for, so bombs stop."""
+
+    def __init__(self, events: Iterator[Any], source: str) -> None:
+        self._events = events
+        self._source = source
+        self._anchors: dict[str, tuple[Value, int]] = {}
+        self._count = 0
+
+    def document(self) -> Value:
+        documents = [
+            self._value(next(self._events), depth=0)
+            for event in self._events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+        filled = [document for document in documents if not document.is_null]
+        if len(filled) > 1:
+            raise filled[1].error("a second document starts here; remove the `---` before it")
+        return filled[0] if filled else Value(self._source, 1, None)
+
+    def _value(self, event: Any, depth: int) -> Value:
+        here = Value(self._source, event.start_mark.line + 1, None)
+        if depth > MAX_DEPTH:
+            raise here.error(f"nested more than {MAX_DEPTH} levels deep")
+        before = self._count
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise here.error(f"*{event.anchor} has no complete &{event.anchor} before it")
+            value, size = self._anchors[str(event.anchor)]
+            self._count += size
+        else:
+            self._count += 1
+            value = Value(self._source, here.line, self._content(event, depth))
+            if event.anchor:
+                self._anchors[event.anchor] = value, self._count - before
+        if self._count > MAX_VALUES:
+            raise here.error(f"more than {MAX_VALUES:,} values, with aliases expanded")
+        return value
+
+    def _content(self, event: Any, depth: int) -> str | list[Value] | dict[str, Value] | None:
+        if isinstance(event, yaml.ScalarEvent):
+            return None if not event.style and event.value in _NULLS else str(event.value)
+        children = []
+        while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
+            children.append(self._value(child, depth + 1))
+        return children if isinstance(event, yaml.SequenceStartEvent) else _entries(children)
+
+
+def _entries(keys_and_values: list[Value]) -> dict[str, Value]:
+    """Pair keys with values. An entry's line is its key's; `<<` merges in other mappings."""
+    entries: dict[str, Value] = {}
+    for key, value in zip(keys_and_values[::2], keys_and_values[1::2], strict=True):
+        name = key.text()
+        if name in entries:
+            raise key.error(f"key {name!r} is repeated; it is also on line {entries[name].line}")
+        entries[name] = Value(key.source, key.line, value.content, name)
+    if merged := entries.pop("<<", None):
+        for defaults in merged.items() if merged.is_list else [merged]:
+            entries = defaults.mapping() | entries
+    return entries

@@ -1,0 +1,134 @@
+"""Networks made from a short description: `KIND:SIZE[,speed=RATE][,delay=TIME][,seed=N]`."""
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from dcr_core.units import format_rate, format_time, parse_rate, parse_time
+from topologies.documents import suggest
+from topologies.draft import DEFAULT_DELAY_S, Draft, check_size
+
+DEFAULT_SPEED_BPS = 10e9
+WAXMAN_SIDE_KM = 1000.0
+WAXMAN_REACH = 0.15
+EXAMPLES = {
+    "line": "line:4",
+    "ring": "ring:6",
+    "grid": "grid:3x4",
+    "fattree": "fattree:4",
+    "waxman": "waxman:100",
+}
+
+
+def generate(description: str, seed: int = 0) -> Draft:
+    """The network that `description` names. Its own `seed=` wins over the argument."""
+    kind, _, rest = "".join(description.split()).partition(":")
+    size, *settings = rest.split(",")
+    kind = kind.lower()
+    if not re.fullmatch(r"[0-9]{1,9}[xX][0-9]{1,9}" if kind == "grid" else "[0-9]{1,9}", size):
+        raise ValueError(f"{description}: write the size like {EXAMPLES[kind]}")
+    sizes = [int(number) for number in size.lower().split("x")]
+    options = dict(_option(description, setting) for setting in settings)
+    draft = Draft(description)
+    if kind == "waxman":
+        _waxman(draft, sizes[0], int(options.get("seed", seed)))
+    else:
+        _REGULAR[kind](draft, *sizes)
+        options = {"speed": DEFAULT_SPEED_BPS, "delay": DEFAULT_DELAY_S} | options
+        speed, delay = format_rate(options["speed"]), format_time(options["delay"])
+        draft.notes.append(f"Every link has a speed of {speed} and a delay of {delay}.")
+    for option, attribute in (("speed", "speed_bps"), ("delay", "delay_s")):
+        if option in options:
+            for link in draft.links:
+                link.values[attribute] = options[option]
+    return draft
+
+
+def _option(description: str, setting: str) -> tuple[str, float]:
+    parsers: dict[str, Callable[[str], float]] = {
+        "speed": parse_rate,
+        "delay": parse_time,
+        "seed": int,
+    }
+    name, _, text = setting.partition("=")
+    if name not in parsers:
+        hint = suggest(name, parsers) or f"; the options are {', '.join(parsers)}"
+        raise ValueError(f"{description}: unknown option {name!r}{hint}")
+    if name == "seed" and not text.isdecimal():
+        raise ValueError(f"{description}: seed must be a whole number, not {text!r}")
+    value = parsers[name](text)
+    if name == "speed" and value == 0:
+        raise ValueError(f"{description}: speed must be above zero")
+    return name, value
+
+
+def _require(draft: Draft, holds: bool, requirement: str, nodes: int, links: int) -> None:
+    if not holds:
+        raise ValueError(f"{draft.name}: needs {requirement}")
+    check_size(draft.name, nodes, links)
+
+
+def _line(draft: Draft, count: int) -> None:
+    _grid(draft, 1, count)
+
+
+def _ring(draft: Draft, count: int) -> None:
+    _require(draft, count >= 3, "at least 3 nodes", count, count)
+    for node in range(count):
+        angle = math.tau * node / count
+        draft.add_node(node, pos=(math.sin(angle), math.cos(angle)))
+        draft.add_link(node, (node + 1) % count)
+
+
+def _grid(draft: Draft, rows: int, columns: int) -> None:
+    count = rows * columns
+    _require(draft, count >= 2, "at least 2 nodes", count, 2 * count - rows - columns)
+    for node in range(count):
+        row, column = divmod(node, columns)
+        draft.add_node(node, pos=(column, -row))
+        if column:
+            draft.add_link(node - 1, node)
+        if row:
+            draft.add_link(node - columns, node)
+
+
+def _fat_tree(draft: Draft, ports: int) -> None:
+    """The switches of a k-ary fat-tree: the core, then each pod's aggregation and edge layer."""
+    half = ports // 2
+    _require(draft, ports >= 2 and ports % 2 == 0, "an even k", 5 * half**2, ports**2 * half)
+    for core in range(half**2):
+        draft.add_node(core, f"core{core}", (2 * core + 0.5, half**2))
+    for pod in range(ports):
+        first = len(draft.nodes)
+        for start, layer, height in ((first, "agg", half**2 / 2), (first + half, "edge", 0)):
+            for index in range(half):
+                draft.add_node(start + index, f"{layer}{pod}-{index}", (pod * half + index, height))
+        for index in range(half):
+            for other in range(half):
+                draft.add_link(index * half + other, first + index)
+                draft.add_link(first + index, first + half + other)
+
+
+def _waxman(draft: Draft, count: int, seed: int) -> None:
+    """Each node links to two earlier ones, near ones by preference, so the result is connected."""
+    _require(draft, count >= 2, "at least 2 nodes", count, 2 * count)
+    random = np.random.default_rng(seed)
+    x, y = random.uniform(0, WAXMAN_SIDE_KM, (2, count))
+    reach_km = WAXMAN_REACH * WAXMAN_SIDE_KM * math.sqrt(2)
+    for node in range(count):
+        draft.add_node(node, pos=(float(x[node]), float(y[node])))
+        km = np.hypot(x[:node] - x[node], y[:node] - y[node])
+        odds = np.exp(-km / reach_km)
+        chosen = random.choice(node, min(2, node), False, odds / odds.sum()) if node else ()
+        for other in chosen:
+            draft.add_link(int(other), node, length_km=float(km[other]))
+
+
+_REGULAR: dict[str, Callable[..., None]] = {
+    "line": _line,
+    "ring": _ring,
+    "grid": _grid,
+    "fattree": _fat_tree,
+}
