@@ -24,6 +24,10 @@ def read(name: str) -> Draft:
     draft = Draft(name)
     for node in data["nodes"]:
         draft.add_node(node_id(node["id"]), node.get("name"), tuple(node["pos"]))
+    # Some SNDlib networks have only a drawing's coordinates, which topohub measures as if they
+    # were degrees. Their lengths mean nothing.
+    drawn = name.startswith("sndlib/") and any(abs(node["pos"][1]) > 90 for node in data["nodes"])
     for link in data["edges"]:
-        draft.add_link(node_id(link["source"]), node_id(link["target"]), length_km=link["dist"])
+        ends = node_id(link["source"]), node_id(link["target"])
+        draft.add_link(*ends, length_km=None if drawn else link["dist"])
     return draft

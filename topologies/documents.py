@@ -48,10 +48,10 @@ StrPath = str | os.PathLike[str]
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """`; did you mean 'x'?` for the closest known words, or nothing where none is close."""
+    """`; did you mean 'x'?` for the closest known word, or nothing where none is close."""
     spellings = {name.casefold(): name for name in known}
-    close = difflib.get_close_matches(word.casefold(), spellings, n=3, cutoff=0.7)
-    return f"; did you mean {' or '.join(repr(spellings[c]) for c in close)}?" if close else ""
+    close = difflib.get_close_matches(word.casefold(), spellings, n=1, cutoff=0.7)
+    return f"; did you mean {spellings[close[0]]!r}?" if close else ""
 
 
 def read_text(path: StrPath, *, limit_bytes: int = MAX_FILE_BYTES) -> str:

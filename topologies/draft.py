@@ -8,6 +8,7 @@ import math
 import re
 import statistics
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dcr_core.units import format_rate, format_time
 
 MAX_NODES = 50_000
 MAX_LINKS = 200_000
+MTU_BITS = 12_000.0
 PAPER_SPEEDS_BPS = (1e9, 10e9, 40e9)
 FIBRE_DELAY_S_PER_KM = 5e-6
 DEFAULT_DELAY_S = 5e-6
@@ -56,6 +58,7 @@ class Draft:
 
     name: str
     geographic: bool = False
+    mtu_bits: float = MTU_BITS
     nodes: dict[Node, dict[str, Any]] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -85,7 +88,7 @@ class Draft:
         self._drop_loops()
         self._fill_speeds()
         self._fill_delays()
-        graph = nx.MultiDiGraph(name=self.name, notes=self.notes, geographic=self.geographic)
+        graph = nx.MultiDiGraph(name=self.name, notes=self.notes, mtu_bits=self.mtu_bits)
         graph.add_nodes_from(self.nodes.items())
         keys: Counter[frozenset[Node]] = Counter()
         for tail, head, values, one_way in self.links:
@@ -112,13 +115,18 @@ class Draft:
         speeds = (
             (min(given), statistics.median_low(given), max(given)) if given else PAPER_SPEEDS_BPS
         )
-        tiers = betweenness_tiers(nx.Graph(link[:2] for link in self.links))
+        returns = [(link.head, link.tail) for link in self.links if not link.one_way]
+        tiers = betweenness_tiers([(link.tail, link.head) for link in self.links] + returns)
         for link in missing:
             speed = speeds[tiers[link.tail, link.head]]
             link.values["speed_bps"] = max(speed, link.values.get("capacity_bps", 0.0))
-        choices = " or ".join(map(format_rate, sorted(set(speeds))))
-        origin = " (the slowest, median and fastest speed given)" if given else ""
-        self._note(missing, f"no speed: each got {choices}{origin}, by its edge betweenness")
+        slow, middle, fast = map(format_rate, speeds)
+        rule = f"{slow}, {middle} or {fast} by its edge betweenness"
+        if given:
+            rule = f"{rule} (the slowest, median and fastest speed given)"
+        if slow == fast:
+            rule = f"{slow}, the only speed given"
+        self._note(missing, f"no speed: each got {rule}")
 
     def _fill_delays(self) -> None:
         measured = []
@@ -150,15 +158,18 @@ class Draft:
             self.notes.append(f"{len(links)} of {len(self.links)} links had {rule}.")
 
 
-def betweenness_tiers(graph: nx.Graph) -> dict[tuple[Node, Node], int]:
-    """0, 1 or 2 for each link of a simple graph, either way round; 1 where all links are alike."""
+def betweenness_tiers(arcs: Iterable[tuple[Node, Node]]) -> dict[tuple[Node, Node], int]:
+    """0, 1 or 2 for each arc, the same both ways; 1 where all arcs are alike."""
+    graph = nx.DiGraph()
+    graph.add_edges_from(arcs)
     sample = _SAMPLED_SOURCES if len(graph) > _EXACT_BETWEENNESS_NODES else None
-    betweenness = nx.edge_betweenness_centrality(graph, k=sample, seed=0)
+    one_way = nx.edge_betweenness_centrality(graph, k=sample, seed=0)
+    betweenness = {arc: max(value, one_way.get(arc[::-1], 0)) for arc, value in one_way.items()}
     low, high = min(betweenness.values(), default=0), max(betweenness.values(), default=0)
     tiers = {}
-    for (tail, head), value in betweenness.items():
+    for arc, value in betweenness.items():
         share = _TIER_BOUNDARIES[1] if math.isclose(low, high) else (value - low) / (high - low)
-        tiers[tail, head] = tiers[head, tail] = sum(share > edge for edge in _TIER_BOUNDARIES)
+        tiers[arc] = sum(share > edge for edge in _TIER_BOUNDARIES)
     return tiers
 
 

@@ -69,12 +69,10 @@ def read(path: StrPath) -> tuple[nx.MultiDiGraph, list[Flow]]:
     for _ in range(arc_count):
         _read_arc(draft, arc, dcr)
     flows = [_read_flow(number, node_count, sup, dcr) for number in range(1, flow_count + 1)]
-    mtu_bits = dcr.positive("MTU")
+    draft.mtu_bits = dcr.positive("MTU")
     for file in (arc, sup, dcr):
         file.end()
-    graph = draft.finish()
-    graph.graph["mtu_bits"] = mtu_bits
-    return graph, flows
+    return draft.finish(), flows
 
 
 def load_flows(path: StrPath) -> list[Flow]:

@@ -11,12 +11,11 @@ import networkx as nx
 import numpy as np
 
 import dcr_core
-from topologies.draft import PAPER_SPEEDS_BPS, betweenness_tiers
+from topologies.draft import MTU_BITS, PAPER_SPEEDS_BPS, betweenness_tiers
 
 if TYPE_CHECKING:
     from dcr_core import Flow, Network
 
-MTU_BITS = 12_000
 BURST_FRAMES = 3
 TIGHTNESS = 0.2
 # The published instances have rates of 0.8 +- 0.05 Gbit/s where the slowest link is 1 Gbit/s.
@@ -42,11 +41,12 @@ def with_paper_parameters(graph: nx.MultiDiGraph) -> nx.MultiDiGraph:
         " link and node delays to the time of one 1500-byte frame, as in the paper."
     ]
     result.add_nodes_from(graph.nodes(data=True))
-    tiers = betweenness_tiers(nx.Graph(graph.edges()))
-    for tail, head in reversed(dict.fromkeys(graph.edges())):
-        speed_bps = PAPER_SPEEDS_BPS[tiers[tail, head]]
-        result.add_edge(tail, head, speed_bps=speed_bps, delay_s=MTU_BITS / speed_bps)
-        result.nodes[tail]["delay_s"] = MTU_BITS / speed_bps
+    for arc, tier in betweenness_tiers(graph.edges()).items():
+        speed_bps = PAPER_SPEEDS_BPS[tier]
+        result.add_edge(*arc, speed_bps=speed_bps, delay_s=MTU_BITS / speed_bps)
+    for node, data in result.nodes(data=True):
+        delays = (delay_s for _, _, delay_s in result.out_edges(node, data="delay_s"))
+        data["delay_s"] = next(delays, 0.0)
     return result
 
 

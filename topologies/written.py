@@ -1,0 +1,97 @@
+"""The YAML or JSON format that people write themselves; docs/networks.md describes it."""
+
+import re
+from pathlib import Path
+
+from topologies.documents import Value, parse_document, suggest
+from topologies.draft import Draft, Node, check_size, node_id
+
+_LINK_SETTINGS = ("speed", "capacity", "delay", "length", "cost", "one_way")
+
+
+def read(text: str, source: str) -> Draft:
+    top = parse_document(text, source).fields(["links"], ["name", "mtu", "defaults", "nodes"])
+    draft = Draft(top["name"].text() if "name" in top else Path(source).stem, geographic=True)
+    if "mtu" in top:
+        draft.mtu_bits = _above_zero(top["mtu"], top["mtu"].size())
+    nodes = top["nodes"].items() if "nodes" in top else []
+    links = top["links"].items()
+    check_size(source, len(nodes), len(links))
+    for node in nodes:
+        _add_node(draft, node)
+    defaults = top["defaults"].fields(optional=_LINK_SETTINGS) if "defaults" in top else {}
+    for link in links:
+        _add_link(draft, link, defaults, may_add_nodes=not nodes)
+    return draft
+
+
+def _add_node(draft: Draft, entry: Value) -> None:
+    fields = {"id": entry}
+    if entry.is_mapping:
+        fields = entry.fields(["id"], ["label", "delay", "longitude", "latitude"])
+    node = node_id(fields["id"].text())
+    if node in draft.nodes:
+        raise entry.error(f"node {node!r} is listed twice")
+    pos = None
+    if ("longitude" in fields) != ("latitude" in fields):
+        raise entry.error("give both longitude and latitude, or neither")
+    if "longitude" in fields:
+        pos = fields["longitude"].number(-180, 180), fields["latitude"].number(-90, 90)
+    label = fields["label"].text() if "label" in fields else None
+    draft.add_node(node, label, pos, fields["delay"].time() if "delay" in fields else 0.0)
+
+
+def _add_link(draft: Draft, entry: Value, defaults: dict[str, Value], may_add_nodes: bool) -> None:
+    if entry.is_mapping:
+        own = entry.fields(["from", "to"], _LINK_SETTINGS)
+    elif entry.is_list and len(entry.items()) == 2:
+        own = dict(zip(("from", "to"), entry.items(), strict=True))
+    else:
+        raise entry.error("write a link as [a, b] or as {from: a, to: b, speed: 1Gbit}")
+    tail, head = (_end(draft, own[end], may_add_nodes) for end in ("from", "to"))
+    if tail == head:
+        raise entry.error(f"the link joins {tail!r} to itself")
+    fields = defaults | own
+    if "length" in own and "delay" not in own:
+        fields.pop("delay", None)
+    draft.add_link(tail, head, "one_way" in fields and fields["one_way"].flag(), **_values(fields))
+
+
+def _end(draft: Draft, end: Value, may_add: bool) -> Node:
+    node = node_id(end.text())
+    if node not in draft.nodes:
+        if not may_add:
+            hint = suggest(end.text(), map(str, draft.nodes))
+            raise end.error(f"{end.text()!r} is not an id under `nodes`{hint}")
+        draft.add_node(node)
+    return node
+
+
+def _values(fields: dict[str, Value]) -> dict[str, float]:
+    values = {}
+    if "speed" in fields:
+        values["speed_bps"] = _above_zero(fields["speed"], fields["speed"].rate())
+    if "capacity" in fields:
+        values["capacity_bps"] = fields["capacity"].rate()
+        if values["capacity_bps"] > values.get("speed_bps", values["capacity_bps"]):
+            raise fields["capacity"].error("cannot be more than the link's speed")
+    if "delay" in fields:
+        values["delay_s"] = fields["delay"].time()
+    if "length" in fields:
+        values["length_km"] = fields["length"].parsed(_parse_length)
+    if "cost" in fields:
+        values["cost"] = fields["cost"].number(minimum=0)
+    return values
+
+
+def _parse_length(text: str) -> float:
+    found = re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?)\s*(km|m)", text.lower())
+    if not found:
+        raise ValueError(f"{text!r} is not a clear length: write it like 120km or 30m")
+    return float(found[1]) / (1 if found[2] == "km" else 1000)
+
+
+def _above_zero(value: Value, number: float) -> float:
+    if number == 0:
+        raise value.error("must be above zero")
+    return number
