@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from dcr_core.units import format_rate, format_time
+from topologies.positions import great_circle_km, place_among_neighbours
 
 MAX_NODES = 50_000
 MAX_LINKS = 200_000
@@ -22,7 +23,6 @@ MTU_BITS = 12_000.0
 PAPER_SPEEDS_BPS = (1e9, 10e9, 40e9)
 FIBRE_DELAY_S_PER_KM = 5e-6
 DEFAULT_DELAY_S = 5e-6
-EARTH_RADIUS_KM = 6371.0
 # Where betweenness passes from one speed to the next, as a share of its range: the midpoints
 # between 1, 10 and 40 on a scale that runs half a step past either end, from -3.5 to 55.
 _TIER_BOUNDARIES = (9 / 58.5, 28.5 / 58.5)
@@ -129,26 +129,28 @@ class Draft:
         self._note(missing, f"no speed: each got {rule}")
 
     def _fill_delays(self) -> None:
+        at = {n: data["pos"] for n, data in self.nodes.items() if self.geographic and "pos" in data}
         measured = []
         for link in self._lacking("delay_s"):
-            if (length_km := self._length_km(link)) is not None:
-                link.values["delay_s"] = length_km * FIBRE_DELAY_S_PER_KM
+            if (delay_s := _fibre_delay_s(link, at)) is not None:
+                link.values["delay_s"] = delay_s
                 measured.append(link)
         per_km = format_time(FIBRE_DELAY_S_PER_KM)
         self._note(measured, f"no delay: each got {per_km} per km of its length, as in fibre")
-        unmeasured = self._lacking("delay_s")
-        known = [link.values["delay_s"] for link in self.links if "delay_s" in link.values]
-        delay_s = statistics.median(known) if known else DEFAULT_DELAY_S
-        for link in unmeasured:
-            link.values["delay_s"] = delay_s
-        origin = "the median of the other links" if known else "1 km of fibre"
-        self._note(unmeasured, f"no delay and no length: each got {format_time(delay_s)}, {origin}")
+        if unmeasured := self._lacking("delay_s"):
+            self._guess_delays(unmeasured, at)
 
-    def _length_km(self, link: Link) -> float | None:
-        if "length_km" in link.values:
-            return link.values["length_km"]
-        start, end = self.nodes[link.tail].get("pos"), self.nodes[link.head].get("pos")
-        return _great_circle_km(start, end) if self.geographic and start and end else None
+    def _guess_delays(self, links: list[Link], at: dict) -> None:
+        known = [link.values["delay_s"] for link in self.links if "delay_s" in link.values]
+        typical_s = statistics.median(known) if known else DEFAULT_DELAY_S
+        rule = "the median of the other links" if known else "1 km of fibre"
+        if at:
+            # Else a junction without coordinates could be a short cut across an ocean.
+            at = place_among_neighbours(nx.Graph([link[:2] for link in self.links]), at)
+            rule += ", or more where the nodes around it are far apart"
+        for link in links:
+            link.values["delay_s"] = max(typical_s, _fibre_delay_s(link, at) or 0.0)
+        self._note(links, f"no delay and no length: each got {format_time(typical_s)}, {rule}")
 
     def _lacking(self, name: str) -> list[Link]:
         return [link for link in self.links if name not in link.values]
@@ -156,6 +158,14 @@ class Draft:
     def _note(self, links: list[Link], rule: str) -> None:
         if links:
             self.notes.append(f"{len(links)} of {len(self.links)} links had {rule}.")
+
+
+def _fibre_delay_s(link: Link, at: dict) -> float | None:
+    if "length_km" in link.values:
+        return link.values["length_km"] * FIBRE_DELAY_S_PER_KM
+    if link.tail in at and link.head in at:
+        return great_circle_km(at[link.tail], at[link.head]) * FIBRE_DELAY_S_PER_KM
+    return None
 
 
 def betweenness_tiers(arcs: Iterable[tuple[Node, Node]]) -> dict[tuple[Node, Node], int]:
@@ -171,12 +181,3 @@ def betweenness_tiers(arcs: Iterable[tuple[Node, Node]]) -> dict[tuple[Node, Nod
         share = _TIER_BOUNDARIES[1] if math.isclose(low, high) else (value - low) / (high - low)
         tiers[arc] = sum(share > edge for edge in _TIER_BOUNDARIES)
     return tiers
-
-
-def _great_circle_km(start: tuple[float, float], end: tuple[float, float]) -> float:
-    lon1, lat1, lon2, lat2 = map(math.radians, (*start, *end))
-    haversine = (
-        math.sin((lat2 - lat1) / 2) ** 2
-        + math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
-    )
-    return 2 * EARTH_RADIUS_KM * math.asin(min(1.0, math.sqrt(haversine)))

@@ -92,11 +92,12 @@ def _flows(
         src, dst = random.choice(len(nodes), size=2, replace=False)
         rate = float(rate_bps * random.lognormal(-(sigma**2) / 2, sigma))
         flow = dcr_core.Flow(nodes[src], nodes[dst], rate, BURST_FRAMES * network.mtu_bits, 1.0)
-        tightest, loosest = dcr_core.deadline_range(network, flow)
-        if math.isinf(tightest):
+        deadlines = dcr_core.deadline_range(network, flow)
+        if deadlines is None:
             misses += 1
             continue
         misses = 0
+        tightest, loosest = deadlines
         deadline_s = tightest + random.uniform(0, tightness) * (loosest - tightest)
         yield dataclasses.replace(flow, deadline_s=deadline_s)
     raise ValueError(f"no path can carry flows of about {rate_bps:g} bit/s; choose a lower rate")

@@ -1,0 +1,112 @@
+"""The picture of `dcr solve --plot`: the path on the network, and what each hop adds."""
+
+import textwrap
+from collections.abc import Hashable
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from dcr_cli.output import printable
+from dcr_core import Result
+from dcr_core.units import format_rate, format_time
+from topologies.positions import place_among_neighbours
+
+PATH_COLOUR, QUEUE_COLOUR, FAINT_COLOUR = "#0072b2", "#e69f00", "#b8bec6"
+_SPRING_LAYOUT_NODES = 500
+_ALL_LABELS_NODES = 30
+_NAMED_STOPS = 8
+
+
+def draw_path(graph: nx.MultiDiGraph, result: Result, message: str) -> Figure:
+    """A refusal shows the network, the flow's two ends and `message`."""
+    figure = Figure(figsize=(13 if result.feasible else 9, 6), dpi=130, layout="constrained")
+    flow = result.flow
+    title = (
+        f"{printable(graph.name)}: {format_rate(flow.rate_bps)} from {_label(graph, flow.src)}"
+        f" to {_label(graph, flow.dst)} within {format_time(flow.deadline_s)}"
+    )
+    figure.suptitle(title, parse_math=False)
+    if result.feasible:
+        network_axes, delay_axes = figure.subplots(1, 2, width_ratios=(2, 1))
+        _draw_delays(delay_axes, graph, result)
+    else:
+        network_axes = figure.subplots()
+        reason = textwrap.fill(f"Refused. {printable(message)}", 100)
+        network_axes.set_title(reason, fontsize=10, color="#b2182b", parse_math=False)
+    _draw_network(network_axes, graph, result)
+    return figure
+
+
+def _draw_network(axes: Axes, graph: nx.MultiDiGraph, result: Result) -> None:
+    at = _positions(graph)
+    lines = [(at[tail], at[head]) for tail, head in graph.edges()]
+    axes.add_collection(LineCollection(lines, colors=FAINT_COLOUR, linewidths=0.7, zorder=1))
+    axes.scatter(*np.transpose(list(at.values())), s=10, color=FAINT_COLOUR)
+    stops = result.path or (result.flow.src, result.flow.dst)
+    x, y = np.transpose([at[node] for node in stops])
+    axes.plot(x, y, "o-" if result.feasible else "o", color=PATH_COLOUR, linewidth=2.5)
+    axes.plot(x[-1], y[-1], "s", color=PATH_COLOUR, markersize=10)
+    named = stops if len(stops) <= _NAMED_STOPS else (stops[0], stops[-1])
+    for node in graph if len(graph) <= _ALL_LABELS_NODES else named:
+        axes.annotate(
+            _label(graph, node),
+            tuple(at[node]),
+            xytext=(0, 8),
+            textcoords="offset points",
+            horizontalalignment="center",
+            fontsize=9,
+            color="black" if node in stops else "grey",
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+            parse_math=False,
+        )
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.08)
+    axes.set_axis_off()
+
+
+def _draw_delays(axes: Axes, graph: nx.MultiDiGraph, result: Result) -> None:
+    network, rates = result.network, np.array(result.rates_bps)
+    fixed = [*network.fixed_delay_s[list(result.arc_indices)], 0.0]
+    queueing = [*(network.mtu_bits / rates), result.flow.burst_bits / rates.min()]
+    names = [
+        f"to {_label(graph, head)} at {format_rate(rate)}"
+        for head, rate in zip(result.path[1:], rates, strict=True)
+    ]
+    rows = range(len(fixed))
+    axes.barh(rows, fixed, color=PATH_COLOUR, label="link and node")
+    axes.barh(rows, queueing, left=fixed, color=QUEUE_COLOUR, label="queueing")
+    size = min(9.0, 300 / len(rows))
+    axes.set_yticks(rows, [*names, "burst"], fontsize=size, parse_math=False)
+    axes.invert_yaxis()
+    axes.locator_params(axis="x", nbins=4)
+    axes.xaxis.set_major_formatter(lambda seconds, _: format_time(seconds))
+    axes.set_title(f"Worst-case delay {format_time(result.delay_s)}", fontsize=10)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.05), ncols=2, frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _positions(graph: nx.MultiDiGraph) -> dict[Hashable, NDArray[np.float64]]:
+    """By the known positions where most nodes have one, else by a layout."""
+    simple = nx.Graph(graph)
+    known = {node: pos for node, pos in graph.nodes(data="pos") if pos is not None}
+    if len(known) <= len(graph) / 2:
+        if len(graph) >= _SPRING_LAYOUT_NODES:
+            return nx.shell_layout(simple)
+        return nx.spring_layout(simple, iterations=200, seed=0)
+    placed = place_among_neighbours(simple, known)
+    points = np.array(list(known.values()))
+    # A small offset keeps a node with one neighbour from hiding under it.
+    offsets = np.random.default_rng(0).normal(0, np.ptp(points, axis=0) / 100, (len(graph), 2))
+    return {
+        node: placed.get(node, points.min(axis=0)) + offset * (node not in known)
+        for node, offset in zip(graph, offsets, strict=True)
+    }
+
+
+def _label(graph: nx.MultiDiGraph, node: Hashable) -> str:
+    label = printable(graph.nodes[node]["label"])
+    return label if len(label) <= 28 else f"{label[:27]}\u2026"
