@@ -1,0 +1,75 @@
+"""The controller as the lab sees it: a process with a configuration file and a REST API."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+
+from dcr_client import ApiError, Client, Unreachable
+from mininet_scripts.daemon import Daemon
+
+FRAMEWORKS = {"ryu": "ryu", "os-ken": "os_ken"}  # name -> module
+
+
+def choose_framework(wanted: str | None = None) -> str:
+    """The one asked for, here or in DCR_FRAMEWORK; else Ryu where it is installed."""
+    name = wanted or os.environ.get("DCR_FRAMEWORK") or ("ryu" if find_spec("ryu") else "os-ken")
+    if name not in FRAMEWORKS:
+        raise ValueError(f"the framework must be 'ryu' or 'os-ken', not {name!r}")
+    if not find_spec(FRAMEWORKS[name]):
+        raise RuntimeError(
+            f"{name} is not installed: run `./run setup`, or use the other framework"
+        )
+    return name
+
+
+class Controller(Daemon):
+    """`settings` are read at each start. A key is in [dcr] unless written as `SECTION.key`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        settings: Mapping[str, object],
+        framework: str,
+        env: Mapping[str, str],
+    ) -> None:
+        self.framework = framework
+        self.settings = {"store": folder / "flows.db", **settings}
+        self.config_file = folder / "controller.conf"
+        options = ["--config-file", self.config_file]
+        if framework == "ryu":
+            argv = [Path(sys.executable).with_name("ryu-manager"), *options, "ryu_apps.dcr"]
+        else:
+            argv = [sys.executable, "-m", "ryu_apps", *options]
+        super().__init__(argv, folder / "controller.log", {**env, "DCR_FRAMEWORK": framework})
+        self.openflow_port = int(str(self.settings.get("DEFAULT.ofp_tcp_listen_port", 6653)))
+        self.client = Client(f"http://127.0.0.1:{self.settings.get('api_port', 8080)}")
+
+    def start(self) -> None:
+        self.config_file.write_text(render_settings(self.settings))
+        super().start()
+
+    def wait_ready(self, timeout_s: float = 240.0) -> None:
+        """Wait until it serves requests. Its first start compiles the solver."""
+        self.wait_until(self._is_ready, "the controller to start", timeout_s)
+
+    def _is_ready(self) -> bool:
+        try:
+            return self.client.health()["ready"]
+        except (Unreachable, ApiError):
+            return False
+
+
+def render_settings(settings: Mapping[str, object]) -> str:
+    """The text of a configuration file. A value of None leaves its key out."""
+    sections: dict[str, list[str]] = {"DEFAULT": [], "dcr": []}
+    for name, value in settings.items():
+        if not re.fullmatch(r"(\w+\.)?\w+", name) or not str(value).isprintable():
+            raise ValueError(f"{name!r} = {value!r} is not a one-line setting")
+        section, _, key = name.rpartition(".")
+        if value is not None:
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            sections.setdefault(section or "dcr", []).append(f"{key} = {text}\n")
+    return "\n".join(f"[{section}]\n{''.join(lines)}" for section, lines in sections.items())
