@@ -41,6 +41,12 @@ _SURROGATE_PAIR = re.compile(r"\\\\|\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _NULLS = ("", "~", "null", "Null", "NULL")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_USUAL_CAUSES = (
+    (r"^ *\t", "indent with spaces, not tabs"),
+    (r"^```", "remove the ``` lines around the document"),
+    (r"^\s*/[/*]", "a comment starts with #"),
+    (r"^ *\xa0|[:-]\xa0", "replace the no-break space with a plain one"),
+)
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 T = TypeVar("T")
@@ -239,11 +245,15 @@ def _json_as_yaml(text: str) -> str:
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, source: str) -> ValueError:
+    """The parser's complaint, or a usual cause where one shows on that line or the one before."""
     line = error.problem_mark.line if error.problem_mark else 0
+    nearby = list(enumerate(text.split("\n"), start=1))[max(0, line - 1) : line + 1]
+    for number, content in nearby:
+        for pattern, cause in _USUAL_CAUSES:
+            if re.search(pattern, content):
+                return ValueError(f"{source}, line {number}: {cause}")
     problem = error.problem
-    if re.match(r" *\t", "".join(text.split("\n")[line : line + 1])):
-        problem = "indent with spaces, not tabs"
-    elif error.context_mark and error.context_mark.line != line:
+    if error.context_mark and error.context_mark.line != line:
         problem = f"{problem} {error.context} that starts on line {error.context_mark.line + 1}"
     return ValueError(f"{source}, line {line + 1}: {problem}")
 

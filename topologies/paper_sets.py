@@ -53,8 +53,8 @@ class _Numbers:
             raise ValueError(f"{self._path}, line {line}: {word!r} is more than .nod announces")
 
 
-def read(path: StrPath) -> tuple[nx.MultiDiGraph, list[Flow]]:
-    """The network and flows of a set, named by any of its files or by their common stem."""
+def read(path: StrPath) -> nx.MultiDiGraph:
+    """A set, named by any of its files or by their stem; its flows are `graph.graph["flows"]`."""
     path = Path(path)
     stem = path.with_suffix("") if path.suffix.lower() in SUFFIXES else path
     spell = str.upper if path.suffix.isupper() else str.lower
@@ -72,12 +72,14 @@ def read(path: StrPath) -> tuple[nx.MultiDiGraph, list[Flow]]:
     draft.mtu_bits = dcr.positive("MTU")
     for file in (arc, sup, dcr):
         file.end()
-    return draft.finish(), flows
+    graph = draft.finish()
+    graph.graph["flows"] = flows
+    return graph
 
 
 def load_flows(path: StrPath) -> list[Flow]:
     """The flows of one of the paper's sets, in file order."""
-    return read(path)[1]
+    return list(read(path).graph["flows"])
 
 
 def _read_arc(draft: Draft, arc: _Numbers, dcr: _Numbers) -> None:

@@ -17,16 +17,16 @@ def load(source: StrPath, *, seed: int = 0) -> nx.MultiDiGraph:
     Arcs have `speed_bps` and `delay_s`, and `capacity_bps` and `cost` where the source gives them.
     Nodes have `label` and `delay_s`, and `pos` where it is known. `graph.graph` has `name`,
     `mtu_bits`, and `notes`: sentences for the user on what was filled in, and by which rule.
-    `seed` is for random generators.
+    One of the paper's sets also has its `flows` there. `seed` is for random generators.
     """
     text = os.fspath(source).strip()
     path = os.path.expanduser(text)
     if os.path.exists(path) and not os.path.isdir(path):
         if Path(path).suffix.lower() in paper_sets.SUFFIXES:
-            return paper_sets.read(path)[0]
+            return paper_sets.read(path)
         return _read_file(path).finish()
     if os.path.isfile(f"{path}.nod"):
-        return paper_sets.read(path)[0]
+        return paper_sets.read(path)
     if text.partition(":")[0].lower() in generators.EXAMPLES:
         return generators.generate(text, seed).finish()
     if text.lower() in catalog.names():

@@ -34,8 +34,7 @@ def with_paper_parameters(graph: nx.MultiDiGraph) -> nx.MultiDiGraph:
 
     A link's delay is the time it takes to send one frame; a node's is that of its first link.
     """
-    result = nx.MultiDiGraph(**graph.graph)
-    result.graph["mtu_bits"] = MTU_BITS
+    result = nx.MultiDiGraph(name=graph.name, mtu_bits=MTU_BITS)
     result.graph["notes"] = [
         "Parallel links were merged, speeds set to 1, 10 or 40 Gbit/s by edge betweenness, and"
         " link and node delays to the time of one 1500-byte frame, as in the paper."

@@ -1,0 +1,140 @@
+"""`dcr simulate`: blocking probability against load, for several strategies on the same traffic."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import networkx as nx
+
+import topologies
+from dcr_cli import offline
+from dcr_cli.output import print_json, print_table
+from dcr_core import METHODS, Flow, Network
+from dcr_core.policies import POLICIES
+from dcr_core.simulator import CONFIDENCE, Outcome, Strategy, find_load, simulate
+from dcr_core.units import parse_rate
+from topologies.workloads import TIGHTNESS
+
+DEFAULT_STRATEGIES = (
+    *(f"exact/{policy}" for policy in POLICIES),
+    *(method for method in METHODS if method != "exact"),
+)
+FLOW_POOL = 5000
+# Without --load: these multiples of the load at which the paper's strategy blocks a tenth.
+LOAD_STEPS = (0.25, 0.5, 1, 2, 4)
+_SEARCH_ARRIVALS = 2000
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    offline.add_network(parser)
+    parser.add_argument(
+        "--strategy",
+        nargs="+",
+        action="extend",
+        metavar="METHOD[/POLICY]",
+        help=f"METHOD is one of {', '.join(METHODS)}; POLICY is {', '.join(POLICIES)} or"
+        f" module:function, and total-rate if left out (default: {' '.join(DEFAULT_STRATEGIES)})",
+    )
+    parser.add_argument(
+        "--load",
+        nargs="+",
+        action="extend",
+        type=float,
+        metavar="ERLANGS",
+        help="mean number of flows on offer at once (default: five loads around 10%% blocking)",
+    )
+    parser.add_argument(
+        "--arrivals", type=int, default=10_000, help="per strategy and load (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--rate", help="mean rate of a flow, such as 2Mbit (default: 80%% of the slowest link)"
+    )
+    parser.add_argument(
+        "--tightness",
+        type=float,
+        help="deadlines reach this far from the tightest possible (0) towards one that needs no"
+        f" extra rate (1) (default: {TIGHTNESS})",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the traffic (default: 0)")
+    offline.add_outputs(parser, picture="blocking against load")
+
+
+def run(args: argparse.Namespace) -> int:
+    strategies = {
+        name: offline.read_flag("--strategy", name, Strategy.parse)
+        for name in args.strategy or DEFAULT_STRATEGIES
+    }
+    graph = offline.load_network(args)
+    network, flows = topologies.to_network(graph), _flows(graph, args)
+    loads = sorted(set(args.load or _default_loads(network, flows, args.seed)))
+    curves: dict[str, list[Outcome]] = {name: [] for name in strategies}
+    for load in loads:
+        for name, strategy in strategies.items():
+            _show_progress(f"{name} at {load:g} erlangs")
+            curves[name].append(
+                simulate(
+                    network, flows, strategy, load=load, arrivals=args.arrivals, seed=args.seed
+                )
+            )
+    _show_progress("")
+    if args.json:
+        print_json(_document(graph, args.seed, curves))
+    else:
+        _print_curves(curves, args.arrivals)
+    if args.plot:
+        from dcr_cli.blocking_plot import draw_blocking
+
+        draw_blocking(graph.name, curves).savefig(args.plot)
+    return 0
+
+
+def _flows(graph: nx.MultiDiGraph, args: argparse.Namespace) -> list[Flow]:
+    """A published set's own flows, unless the user asks for others; else the paper's recipe."""
+    if graph.graph.get("flows") and args.rate is None and args.tightness is None:
+        return list(graph.graph["flows"])
+    rate_bps = None if args.rate is None else offline.read_flag("--rate", args.rate, parse_rate)
+    tightness = TIGHTNESS if args.tightness is None else args.tightness
+    return topologies.workload(graph, FLOW_POOL, args.seed, rate_bps=rate_bps, tightness=tightness)
+
+
+def _default_loads(network: Network, flows: list[Flow], seed: int) -> Iterable[float]:
+    _show_progress("choosing loads")
+    middle = find_load(
+        network, flows, Strategy(), blocking=0.1, arrivals=_SEARCH_ARRIVALS, seed=seed
+    )
+    if middle is None:
+        raise ValueError("no load blocks 10% of these flows; choose loads with --load")
+    return (float(f"{step * middle:.2g}") for step in LOAD_STEPS)
+
+
+def _show_progress(text: str) -> None:
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+
+
+def _document(graph: nx.MultiDiGraph, seed: int, curves: dict[str, list[Outcome]]) -> Any:
+    return {
+        "network": graph.name,
+        "notes": graph.graph["notes"],
+        "seed": seed,
+        "confidence": CONFIDENCE,
+        "results": [
+            {"strategy": name, **dataclasses.asdict(outcome)}
+            for name, curve in curves.items()
+            for outcome in curve
+        ],
+    }
+
+
+def _print_curves(curves: dict[str, list[Outcome]], arrivals: int) -> None:
+    rows = [
+        (f"{run.load:g}", name, f"{run.blocking:.2%}", f"{run.low:.2%} to {run.high:.2%}")
+        for at_one_load in zip(*curves.values(), strict=True)
+        for name, run in zip(curves, at_one_load, strict=True)
+    ]
+    print_table(("ERLANGS", "STRATEGY", "BLOCKED", f"{CONFIDENCE:.0%} INTERVAL"), rows)
+    print(f"\nEach row counts {arrivals:,} arrivals.")
