@@ -19,11 +19,15 @@ Arc = tuple[Any, Any, Any]
 SMALLEST = 1e-30
 LARGEST = 1e30
 
+_LINK = np.dtype([("delay", "f8"), ("arc", "i4"), ("node", "i4")], align=True)
+_BITS = np.dtype(np.uint64)
+_LARGEST_BITS = np.array(LARGEST).view(_BITS)
+
 
 def quantity(name: str, value: Any, *, zero: bool = False) -> float:
     """`value` as a float, if it is a positive number, or 0 where `zero` allows that."""
     is_number = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
-    if is_number and (SMALLEST <= value <= LARGEST or (zero and value == 0)):
+    if is_number and (0 if zero else SMALLEST) <= value <= LARGEST:
         return abs(float(value))
     if is_number and 0 < value < np.inf:
         raise ValueError(f"{name} must be between {SMALLEST:g} and {LARGEST:g}, not {value}")
@@ -62,6 +66,26 @@ class Layout:
         self.speed_bps = _frozen(speed)
         self.fixed_delay_s = _frozen(mtu_bits / speed + delay)
         self.mtu_bits = mtu_bits
+        self.offsets, self.links = self._adjacency()
+
+    def number(self, name: str, node: Hashable) -> int:
+        try:
+            return self.index[node]
+        except (KeyError, TypeError):
+            raise ValueError(f"{name} {node!r} is not a node of the network") from None
+
+    def _adjacency(self) -> tuple[NDArray[np.int64], NDArray[np.void]]:
+        """CSR lists of the arcs out of each node (row 0 of the offsets) and into it (row 1)."""
+        count = len(self.nodes)
+        tails, heads = (np.array([self.index[a[end]] for a in self.arcs], int) for end in (0, 1))
+        owners = np.concatenate([tails, heads + count])
+        order = np.argsort(owners, kind="stable")
+        links = np.empty(len(order), _LINK)
+        links["arc"] = np.tile(np.arange(len(tails)), 2)[order]
+        links["node"] = np.concatenate([heads, tails])[order]
+        links["delay"] = self.fixed_delay_s[links["arc"]]
+        starts = np.searchsorted(owners[order], np.arange(2 * count + 1))
+        return np.stack([starts[: count + 1], starts[count:]]), links
 
 
 class Network:
@@ -179,10 +203,6 @@ def delay_bound(
             raise ValueError(f"arc_indices holds {index!r}, which is no arc of the network")
         delay += network.mtu_bits / rate + float(network.fixed_delay_s[index])
     return delay + flow.burst_bits / min(rates) if min(rates) >= flow.rate_bps else np.inf
-
-
-_BITS = np.dtype(np.uint64)
-_LARGEST_BITS = np.array(LARGEST).view(_BITS)
 
 
 def _frozen(values: ArrayLike) -> Floats:

@@ -54,7 +54,7 @@ class Result:
     @cached_property
     def best_deadline_s(self) -> float | None:
         """The tightest deadline that the same call would accept; None if no path has room."""
-        from dcr_core.solver import tightest_deadline
+        from dcr_core.deadlines import tightest_deadline  # here, because it loads Numba
 
         return tightest_deadline(self.network, self.flow, self.method, self.rate_step_bps)
 

@@ -1,104 +1,118 @@
-"""The public solvers (first version: path enumeration, for small networks)."""
+"""The public solvers: check the arguments, run a method, and say what its answer is worth."""
 
-import heapq
 import math
-from collections.abc import Iterator
-from typing import Any
+from time import monotonic
 
 import networkx as nx
 import numpy as np
 
+from dcr_core.heuristics import first_in_time, lagrangian_search, usual_practice
+from dcr_core.instance import Reservation, best_reservation, borrow, give_back, pose, round_up
+from dcr_core.kernels.dual import maximise_dual
+from dcr_core.kernels.memory import Problem, Work
+from dcr_core.kernels.search import search
+from dcr_core.kernels.trees import HOPS, find_path
 from dcr_core.model import Flow, Network, delay_bound, quantity
 from dcr_core.result import METHODS, Dual, Result, Status
 
-
-def warm_up() -> None:
-    """Compile or load every kernel."""
-
-
-def _caps(network: Network, step: float | None) -> Any:
-    return network.capacity_bps // step * step if step else network.capacity_bps
-
-
-def _paths(network: Network, flow: Flow, caps: Any) -> Iterator[tuple[float, list[int]]]:
-    graph = nx.MultiDiGraph()
-    graph.add_nodes_from(network.nodes)
-    for i, (u, v, _) in enumerate(network.arcs):
-        if caps[i] >= flow.rate_bps:
-            graph.add_edge(u, v, i, weight=network.mtu_bits / caps[i] + network.fixed_delay_s[i])
-    togo = nx.single_source_dijkstra_path_length(graph.reverse(), flow.dst)
-    heap: Any = [(0.0, [], [flow.src])]
-    while heap:
-        _, path, nodes = heapq.heappop(heap)
-        if nodes[-1] == flow.dst:
-            yield delay_bound(network, flow, path, caps[path]), path
-            continue
-        for _, v, i in graph.out_edges(nodes[-1], keys=True):
-            if v in togo and v not in nodes:
-                longer = [*path, i]
-                key = delay_bound(network, flow, longer, caps[longer]) + togo[v]
-                heapq.heappush(heap, (key, longer, [*nodes, v]))
-
-
-def _rates(network: Network, flow: Flow, path: list[int], caps: Any) -> Any:
-    cost, caps = np.maximum(network.cost[path], 1e-30), caps[path]
-    top = np.sort(cost)[::-1]
-    floor = np.sqrt(
-        (flow.burst_bits + network.mtu_bits * np.arange(1, len(top) + 1)) / top.cumsum()
-    )
-    low, high, best = 1e-30, 1e60, caps
-    for _ in range(64):
-        t = math.sqrt(low * high)
-        least = np.clip(t * floor.min(), flow.rate_bps, caps.min())
-        rates = np.clip(t * np.sqrt(network.mtu_bits / cost), least, caps)
-        if delay_bound(network, flow, path, rates) <= flow.deadline_s:
-            high, best = t, rates
-        else:
-            low = t
-    return best
-
-
-def tightest_deadline(network: Network, flow: Flow, method: str, step: float | None) -> Any:
-    return next(_paths(network, flow, _caps(network, step)), (None,))[0]
+OPTIMALITY_GAP = 1e-6
 
 
 def solve(
-    network: Network, flow: Flow, method: str = "exact", time_limit_s: float | None = None,
+    network: Network,
+    flow: Flow,
+    method: str = "exact",
+    time_limit_s: float | None = None,
     rate_step_bps: float | None = None,
-) -> Result:  # fmt: skip
+) -> Result:
+    """The cheapest path and rates that keep the flow's deadline. Safe to call from many threads.
+
+    After `time_limit_s` it returns the best answer so far. With `rate_step_bps`, rates are rounded
+    up to multiples of it: `cost` and `delay_s` then describe the rounded rates, while `status` and
+    `lower_bound` describe the search before rounding.
+    """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    for name, node in (("src", flow.src), ("dst", flow.dst)):
-        if node not in network.layout.index:
-            raise ValueError(f"{name} {node!r} is not a node of the network")
-    step = rate_step_bps and quantity("rate_step_bps", rate_step_bps)
-    caps, asked = _caps(network, step), (network, flow, method, step)
-    best: Any = (math.inf,)
-    reason, status = "capacity", Status.OPTIMAL
-    for count, (delay, path) in enumerate(_paths(network, flow, caps)):
-        reason = "deadline"
-        if delay > flow.deadline_s or count == 30:
-            status = Status.FEASIBLE if count == 30 else status
-            break
-        rates = _rates(network, flow, path, caps)
-        rates = np.minimum(np.ceil(rates / step) * step, caps[path]) if step else rates
-        best = min(best, (float(rates @ network.cost[path]), tuple(path), tuple(rates.tolist())))
-    if best[0] == math.inf:
-        graph = nx.DiGraph([arc[:2] for arc in network.arcs])
-        graph.add_nodes_from(network.nodes)
-        reason = reason if nx.has_path(graph, flow.src, flow.dst) else "no_path"
-        return Result(Status.INFEASIBLE, reason, (), (), math.inf, math.inf, math.inf, *asked)
-    bound = best[0] if status == "optimal" and not step else 0.0
-    delay = delay_bound(network, flow, best[1], best[2])
-    return Result(status, None, best[1], best[2], best[0], bound, delay, *asked)
+    stop_at = math.inf
+    if time_limit_s is not None and time_limit_s != math.inf:
+        stop_at = monotonic() + quantity("time_limit_s", time_limit_s, zero=True)
+    if rate_step_bps is not None:
+        rate_step_bps = quantity("rate_step_bps", rate_step_bps)
+    problem = pose(network, flow, rate_step_bps, stop_at)
+    work = borrow(problem)
+    found, bound, labels = _run(problem, work, method)
+    if found.arc_indices:
+        status, reason = _worth(found.cost, bound), None
+        if rate_step_bps is not None:
+            found = _round(network, flow, problem, found, rate_step_bps)
+    else:
+        status, reason, bound = _refusal(problem, work, method, bound)
+    give_back(work, labels)
+    arc_indices, rates, cost, delay = found
+    return Result(
+        status, reason, arc_indices, rates, cost, bound, delay, network, flow, method, rate_step_bps
+    )
 
 
 def lagrangian_dual(network: Network, flow: Flow, min_rate_bps: float) -> Dual:
-    raise NotImplementedError
+    """Section 4 of the paper: no rate is below `min_rate_bps`, and the burst drains at that."""
+    rate = quantity("min_rate_bps", min_rate_bps)
+    if rate < flow.rate_bps:
+        raise ValueError(f"min_rate_bps is {rate}, below the flow's rate_bps {flow.rate_bps}")
+    problem = pose(network, flow)
+    work = borrow(problem)
+    hops, cost, bound, multiplier, iterations = maximise_dual(problem, work, rate, rate)
+    arc_indices, rates, _, _ = best_reservation(work, hops, cost, math.nan)
+    give_back(work)
+    status = _worth(cost, bound) if hops else Status.INFEASIBLE
+    return Dual(status, bound, cost, multiplier, arc_indices, rates, iterations)
 
 
-def deadline_range(network: Network, flow: Flow) -> tuple[float, float] | None:
-    first = next(_paths(network, flow, network.capacity_bps), None)
-    if first is None:
-        return None
-    return first[0], delay_bound(network, flow, first[1], [flow.rate_bps] * len(first[1]))
+def warm_up() -> None:
+    """Compile every kernel, or load it from disk, so that no later call has to."""
+    network = Network.from_networkx(nx.Graph([(0, 1, {"speed_bps": 1e6})]))
+    for method in METHODS:
+        solve(network, Flow(0, 1, 1e3, 1e3, 1.0), method)
+
+
+def _run(problem: Problem, work: Work, method: str) -> tuple[Reservation, float, int]:
+    """A reservation, a lower bound on what this method can find, and the most labels held."""
+    if method == "exact" or method == "era":
+        hops, cost, delay, bound, labels = search(problem, work, method == "era")
+        found = best_reservation(work, hops, cost, delay)
+        return found, 0.0 if hops and method == "era" else bound, labels
+    if method == "lagrangian":
+        return *lagrangian_search(problem, work), 0
+    found = usual_practice(problem, work, method)
+    return found, 0.0 if found.arc_indices else math.inf, 0
+
+
+def _worth(cost: float, bound: float) -> Status:
+    return Status.OPTIMAL if cost - bound <= OPTIMALITY_GAP * cost else Status.FEASIBLE
+
+
+def _refusal(problem: Problem, work: Work, method: str, bound: float) -> tuple[Status, str, float]:
+    """Status, reason and lower bound, for a method that found nothing."""
+    if find_path(problem, work, HOPS, 0.0, problem.rate, math.inf)[0] == math.inf:
+        connected = find_path(problem, work, HOPS, 0.0, 0.0, math.inf)[0] < math.inf
+        return Status.INFEASIBLE, "capacity" if connected else "no_path", math.inf
+    if bound < math.inf:
+        return Status.UNKNOWN, "time_limit", 0.0
+    if method in ("exact", "lagrangian") or first_in_time(problem, work)[1] == math.inf:
+        return Status.INFEASIBLE, "deadline", math.inf
+    return Status.UNKNOWN, "deadline", 0.0
+
+
+def _round(
+    network: Network, flow: Flow, problem: Problem, found: Reservation, step: float
+) -> Reservation:
+    """Round rates up. One that is a rounding error above a multiple stays there if it can."""
+    arcs = list(found.arc_indices)
+    for share in (1 - 1e-9, 1.0):
+        rates = round_up(np.array(found.rates_bps) * share, step)
+        rates = np.clip(rates, problem.rate, problem.capacity[arcs])
+        delay = delay_bound(network, flow, arcs, rates.tolist())
+        if delay <= flow.deadline_s:
+            cost = float(rates @ network.cost[arcs])
+            return Reservation(found.arc_indices, tuple(rates.tolist()), cost, delay)
+    raise AssertionError("raising rates cannot raise the delay")

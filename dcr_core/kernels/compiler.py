@@ -1,0 +1,52 @@
+"""How kernels are compiled: once, on first use, and kept on disk where that is possible."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so they do without reference counts, which would dominate their calls.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """A function that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls, without the GIL.
+
+    The first call fixes the argument types. Later calls are not checked against them, since Numba
+    takes longer to work out the types of two named tuples than to solve a small instance.
+    """
+    compiled: Any = None
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            compiled = _compile(function, tuple(map(numba.typeof, arguments)))
+        return compiled(*arguments)
+
+    return cast(Function, call)
+
+
+@cache
+def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
+    # Numba names a cache file after the function, and notices edits to that one source file only.
+    function.__qualname__ = f"{function.__name__}_{_source_digest():08x}"
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function).compile(signature)
+    except Exception:  # No writable folder, a full disk, a damaged file. Other errors recur below.
+        return numba.njit(nogil=True, **_OPTIONS)(function).compile(signature)
+
+
+def _source_digest() -> int:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
