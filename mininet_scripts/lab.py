@@ -25,13 +25,13 @@ from dcr_client import Flow, Match, Topology
 from mininet_scripts.controller import Controller, choose_framework
 from mininet_scripts.faults import Faults
 from mininet_scripts.host import LabHost
-from mininet_scripts.link import NO_NETEM, DCRLink, has_netem
+from mininet_scripts.link import DCRLink, has_netem
 from mininet_scripts.network import LabNetwork, LabSwitch
 from mininet_scripts.ovs import OpenVSwitch, choose_datapath
 from mininet_scripts.plan import DEFAULT_MAX_SPEED_BPS, Direction, plan_lab
 from mininet_scripts.sandbox import environment, sandbox
 from mininet_scripts.streams import Stream
-from mininet_scripts.system import run
+from mininet_scripts.system import check_machine, run
 
 FIRST_OVSDB_PORT = 6640
 
@@ -60,8 +60,9 @@ class Lab:
         link: type = DCRLink,
     ) -> None:
         self.graph = network if isinstance(network, nx.Graph) else topologies.load(network)
-        self.plan = plan_lab(self.graph, max_speed_bps)
-        self.notes = list(self.plan.notes)
+        check_machine()
+        self.plan = plan_lab(self.graph, max_speed_bps, delays=has_netem())
+        self.notes = self.plan.notes
         self.framework = choose_framework(framework)
         self.datapath = choose_datapath("user" if ovs_instances > 1 else datapath)
         self._to_host = Direction(host_speed_bps or self.plan.fastest_bps)
@@ -180,9 +181,6 @@ class Lab:
         return OpenVSwitch(self.folder / f"ovs{index}", datapath=self.datapath, tcp_port=tcp_port)
 
     def _build(self) -> None:
-        directions = [way for cable in self.plan.cables for way in (cable.forward, cable.backward)]
-        if any(direction.delay_s for direction in directions) and not has_netem():
-            self.notes.append(NO_NETEM)
         self.net.lay_out(self.plan, self.instances, self._to_host, self._wire)
         self.faults = Faults(self.net)
         if self._with_controller:  # a switch that finds nobody listening backs off for seconds

@@ -21,7 +21,7 @@ import zlib
 from typing import Any
 
 from mininet.link import Intf, Link
-from mininet.log import warn
+from mininet.log import error
 
 FRAME_BYTES = 1514
 _SECONDS = {"": 1e-6, "us": 1e-6, "usec": 1e-6, "ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0}
@@ -223,7 +223,7 @@ def _seconds(value: Any, name: str) -> float:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warn(f"*** dcr: {message}\n")
+    error(f"*** dcr: {message}\n")
 
 
 # Mininet 2.3 drops a custom file's `links` table, so the class goes straight into mn's own.

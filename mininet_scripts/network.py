@@ -2,14 +2,12 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from mininet_scripts.host import LabHost
-from mininet_scripts.link import has_netem
 from mininet_scripts.ovs import OpenVSwitch
 from mininet_scripts.plan import Direction, Plan
 
@@ -21,6 +19,11 @@ class LabSwitch(OVSSwitch):
         super().__init__(name, datapath=ovs.datapath, protocols="OpenFlow13", batch=True, **params)
         self.ovs = ovs
         self.cmd(f"export OVS_RUNDIR={shlex.quote(str(ovs.folder))}")
+
+    @classmethod
+    def isOldOVS(cls) -> bool:
+        """Never before 1.10. Mininet's own check warns about distutils at every call."""
+        return False
 
 
 class ControllerAddress(RemoteController):
@@ -69,8 +72,6 @@ class LabNetwork(Mininet):
 
 def _arguments(direction: Direction, wire: bool) -> dict[str, object]:
     """A direction in TCLink's terms."""
-    if not has_netem():
-        direction = replace(direction, delay_s=0.0)
     return {
         "bw": direction.speed_bps / 1e6,
         "delay": f"{direction.delay_s * 1e6:.0f}us" if direction.delay_s else None,

@@ -7,13 +7,14 @@ pair up into cables, each direction with its own speed and delay.
 import math
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import zip_longest
 from typing import Any
 
 import networkx as nx
 
 from dcr_core.units import format_rate
+from mininet_scripts.link import NO_NETEM
 
 DEFAULT_MAX_SPEED_BPS = 20e6
 MIN_SPEED_BPS = 200e3  # slower, and one frame holds up link probes for longer than they may take
@@ -45,9 +46,21 @@ class Plan:
     fastest_bps: float
     notes: list[str]
 
+    def graph(self) -> nx.MultiDiGraph:
+        """The network as the lab runs it, with switch numbers for nodes."""
+        graph = nx.MultiDiGraph()
+        graph.add_nodes_from(self.labels)
+        for cable in self.cables:
+            graph.add_edge(cable.a, cable.b, **asdict(cable.forward))
+            graph.add_edge(cable.b, cable.a, **asdict(cable.backward))
+        return graph
 
-def plan_lab(graph: nx.Graph, max_speed_bps: float = DEFAULT_MAX_SPEED_BPS) -> Plan:
-    """Lay out a graph, with all speeds scaled down until none is above `max_speed_bps`."""
+
+def plan_lab(graph: nx.Graph, max_speed_bps: float, *, delays: bool) -> Plan:
+    """Lay out a graph, with all speeds scaled down until none is above `max_speed_bps`.
+
+    With `delays`, each link carries its own delay and that of the node it leaves; else none.
+    """
     if not 1 <= len(graph) <= MAX_SWITCHES:
         raise ValueError(f"a lab takes 1 to {MAX_SWITCHES} switches, not {len(graph)}")
     if not MIN_SPEED_BPS <= max_speed_bps < math.inf:
@@ -60,7 +73,7 @@ def plan_lab(graph: nx.Graph, max_speed_bps: float = DEFAULT_MAX_SPEED_BPS) -> P
 
     directions: defaultdict[tuple[int, int], list[Direction]] = defaultdict(list)
     for (u, v, data), speed in zip(arcs, speeds, strict=True):
-        delay_s = data.get("delay_s", 0.0) + graph.nodes[u].get("delay_s", 0.0)
+        delay_s = _delay(graph, u, data) if delays else 0.0
         scaled = max(speed * scale, MIN_SPEED_BPS)
         directions[numbers[u], numbers[v]].append(
             Direction(scaled, delay_s, bool(data.get("wire")))
@@ -80,10 +93,16 @@ def plan_lab(graph: nx.Graph, max_speed_bps: float = DEFAULT_MAX_SPEED_BPS) -> P
         notes.append(
             f"{slow} arcs are raised to the lab's least speed, {format_rate(MIN_SPEED_BPS)}"
         )
+    if not delays and any(_delay(graph, u, data) for u, _, data in arcs):
+        notes.append(NO_NETEM)
     if one_way := 2 * len(cables) - len(arcs):
         notes.append(f"{one_way} one-way arcs carry both directions in the lab")
     labels = {number: str(graph.nodes[node].get("label", node)) for node, number in numbers.items()}
     return Plan(numbers, labels, cables, max(fastest * scale, MIN_SPEED_BPS), notes)
+
+
+def _delay(graph: nx.Graph, tail: Hashable, data: dict[str, Any]) -> float:
+    return data.get("delay_s", 0.0) + graph.nodes[tail].get("delay_s", 0.0)
 
 
 def _speed(u: Hashable, v: Hashable, data: dict[str, Any]) -> float:
