@@ -45,7 +45,12 @@ class Controller(Daemon):
             argv = [sys.executable, "-m", "ryu_apps", *options]
         super().__init__(argv, folder / "controller.log", {**env, "DCR_FRAMEWORK": framework})
         self.openflow_port = int(str(self.settings.get("DEFAULT.ofp_tcp_listen_port", 6653)))
-        self.client = Client(f"http://127.0.0.1:{self.settings.get('api_port', 8080)}")
+        self.client_variables = _client_variables(self.settings)
+        self.client = Client(
+            self.client_variables["DCR_API"],
+            token=self.client_variables.get("DCR_TOKEN"),
+            ca_cert=self.client_variables.get("DCR_CA_CERT"),
+        )
 
     def start(self) -> None:
         self.config_file.write_text(render_settings(self.settings))
@@ -60,6 +65,18 @@ class Controller(Daemon):
             return self.client.health()["ready"]
         except (Unreachable, ApiError):
             return False
+
+
+def _client_variables(settings: Mapping[str, object]) -> dict[str, str]:
+    """The environment in which a client reaches a controller that has these settings."""
+    certificate, token_file = settings.get("api_tls_cert"), settings.get("api_token_file")
+    scheme = "https" if certificate else "http"
+    variables = {"DCR_API": f"{scheme}://127.0.0.1:{settings.get('api_port', 8080)}"}
+    if certificate:
+        variables["DCR_CA_CERT"] = os.path.abspath(str(certificate))
+    if token_file:
+        variables["DCR_TOKEN"] = Path(str(token_file)).read_text().strip()
+    return variables
 
 
 def render_settings(settings: Mapping[str, object]) -> str:

@@ -192,8 +192,9 @@ class Lab:
             self.net.start_switches([switch for switch in self.switches if switch.ovs is ovs])
 
     def _variables(self) -> dict[str, str]:
-        return self.ovs.variables | {
-            "DCR_API": self.client.url,
+        return {
+            **self.ovs.variables,
+            **self.controller.client_variables,
             "DCR_LAB": str(self.folder / "lab.json"),
             "DCR_FRAMEWORK": self.framework,
             "PATH": os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)]),
