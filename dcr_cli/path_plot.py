@@ -45,7 +45,7 @@ def _draw_network(axes: Axes, graph: nx.MultiDiGraph, result: Result) -> None:
     at = _positions(graph)
     lines = [(at[tail], at[head]) for tail, head in graph.edges()]
     axes.add_collection(LineCollection(lines, colors=FAINT_COLOUR, linewidths=0.7, zorder=1))
-    axes.scatter(*np.transpose(list(at.values())), s=10, color=FAINT_COLOUR)
+    axes.plot(*np.transpose(list(at.values())), ".", color=FAINT_COLOUR)
     stops = result.path or (result.flow.src, result.flow.dst)
     x, y = np.transpose([at[node] for node in stops])
     axes.plot(x, y, "o-" if result.feasible else "o", color=PATH_COLOUR, linewidth=2.5)

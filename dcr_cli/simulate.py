@@ -59,6 +59,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="deadlines reach this far from the tightest possible (0) towards one that needs no"
         f" extra rate (1) (default: {TIGHTNESS})",
     )
+    parser.add_argument(
+        "--feasible-for",
+        choices=METHODS,
+        help="the method whose tightest deadline, on the empty network, counts (default: exact)",
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the traffic (default: 0)")
     offline.add_outputs(parser, picture="blocking against load")
 
@@ -94,11 +99,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _flows(graph: nx.MultiDiGraph, args: argparse.Namespace) -> list[Flow]:
     """A published set's own flows, unless the user asks for others; else the paper's recipe."""
-    if graph.graph.get("flows") and args.rate is None and args.tightness is None:
-        return list(graph.graph["flows"])
     rate_bps = None if args.rate is None else offline.read_flag("--rate", args.rate, parse_rate)
-    tightness = TIGHTNESS if args.tightness is None else args.tightness
-    return topologies.workload(graph, FLOW_POOL, args.seed, rate_bps=rate_bps, tightness=tightness)
+    given = {"rate_bps": rate_bps, "tightness": args.tightness, "feasible_for": args.feasible_for}
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if graph.graph.get("flows") and not settings:
+        return list(graph.graph["flows"])
+    return topologies.workload(graph, FLOW_POOL, args.seed, **settings)
 
 
 def _default_loads(network: Network, flows: list[Flow], seed: int) -> Iterable[float]:

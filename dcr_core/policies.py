@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 Policy = Callable[["Network", NDArray[np.float64], "Flow"], NDArray[np.float64]]
 
+_CUSHION_FLOWS = 4
+
 
 def total_rate(
     network: Network, reserved_bps: NDArray[np.float64], flow: Flow
@@ -30,8 +32,14 @@ def total_rate(
 def load_aware(
     network: Network, reserved_bps: NDArray[np.float64], flow: Flow
 ) -> NDArray[np.float64]:
-    """Prices a reservation by the share of each arc's free capacity that it takes."""
-    return network.cost * flow.rate_bps / (network.capacity_bps - reserved_bps + flow.rate_bps)
+    """The declared costs over the square of what is free.
+
+    Optimal rates go with one over the root of the cost, so each hop gives about the same share of
+    its free capacity: roomy arcs make up the deadline, and scarce ones are spared or avoided.
+    The cushion keeps the last few places on an arc from being priced at any length of detour.
+    """
+    room = (network.capacity_bps - reserved_bps) / flow.rate_bps + _CUSHION_FLOWS
+    return network.cost / (room * room)
 
 
 POLICIES: dict[str, Policy] = {"total-rate": total_rate, "load-aware": load_aware}

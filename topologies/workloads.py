@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import networkx as nx
@@ -56,12 +57,13 @@ def workload(
     *,
     rate_bps: float | None = None,
     tightness: float = TIGHTNESS,
+    feasible_for: str = "exact",
 ) -> list[Flow]:
     """`count` flows between random nodes, each of which fits the empty network.
 
     Rates are lognormal around `rate_bps`, by default 80% of the smallest capacity. Deadlines are
-    uniform over the first `tightness` of the way from the tightest that can be met to the one
-    that the flow's own rate meets.
+    uniform over the first `tightness` of the way from the tightest that the method
+    `feasible_for` can meet to the one that the flow's own rate meets.
     """
     network = to_network(graph)
     if not network.capacity_bps.any():
@@ -74,29 +76,29 @@ def workload(
         raise ValueError(f"tightness must be zero or more, not {tightness}")
     if count < 0 or seed < 0:
         raise ValueError(f"count and seed cannot be negative, and are {count} and {seed}")
-    flows = _flows(network, list(graph), np.random.default_rng(seed), rate_bps, tightness)
-    return [next(flows) for _ in range(count)]
+    random = np.random.default_rng(seed)
+    flows = []
+    for flow, tightest, loosest in islice(_routable(network, random, rate_bps), count):
+        if feasible_for != "exact":
+            tightest = dcr_core.solve(network, flow, feasible_for).best_deadline_s or tightest
+        deadline_s = tightest + random.uniform(0, tightness) * max(0.0, loosest - tightest)
+        flows.append(dataclasses.replace(flow, deadline_s=deadline_s))
+    return flows
 
 
-def _flows(
-    network: Network,
-    nodes: list[Hashable],
-    random: np.random.Generator,
-    rate_bps: float,
-    tightness: float,
-) -> Iterator[Flow]:
+def _routable(
+    network: Network, random: np.random.Generator, rate_bps: float
+) -> Iterator[tuple[Flow, float, float]]:
+    """Random flows that some path has room for, each with its range of deadlines."""
+    nodes, burst_bits = network.nodes, BURST_FRAMES * network.mtu_bits
     sigma = math.sqrt(math.log1p(RATE_VARIATION**2))
     misses = 0
     while misses < _MAX_MISSES:
         src, dst = random.choice(len(nodes), size=2, replace=False)
         rate = float(rate_bps * random.lognormal(-(sigma**2) / 2, sigma))
-        flow = dcr_core.Flow(nodes[src], nodes[dst], rate, BURST_FRAMES * network.mtu_bits, 1.0)
+        flow = dcr_core.Flow(nodes[src], nodes[dst], rate, burst_bits, deadline_s=1.0)
         deadlines = dcr_core.deadline_range(network, flow)
-        if deadlines is None:
-            misses += 1
-            continue
-        misses = 0
-        tightest, loosest = deadlines
-        deadline_s = tightest + random.uniform(0, tightness) * (loosest - tightest)
-        yield dataclasses.replace(flow, deadline_s=deadline_s)
+        misses = 0 if deadlines else misses + 1
+        if deadlines:
+            yield flow, *deadlines
     raise ValueError(f"no path can carry flows of about {rate_bps:g} bit/s; choose a lower rate")

@@ -31,6 +31,17 @@ def test_flows_follow_the_recipe_and_fit_the_empty_network(graph):
     assert 0.19 < max(shares) <= 0.2
 
 
+def test_deadlines_can_start_where_a_weaker_method_meets_them(graph):
+    network = topologies.to_network(graph)
+
+    def all_fit(**settings):
+        flows = topologies.workload(graph, 100, **settings)
+        return all(solve(network, flow, "shortest").feasible for flow in flows)
+
+    assert all_fit(feasible_for="shortest")
+    assert not all_fit()
+
+
 def test_rates_follow_the_slowest_link():
     flows = topologies.workload(topologies.load("ring:4,speed=10Mbit"), 50)
     assert statistics.mean(flow.rate_bps for flow in flows) == pytest.approx(8e6, rel=0.05)
