@@ -1,0 +1,11 @@
+"""`python -m ryu_apps [--config-file FILE]` runs the controller on Ryu or os-ken."""
+
+import sys
+
+from ryu_apps import framework
+
+try:
+    framework.name()
+except ValueError as error:
+    sys.exit(f"ryu-dcr: {error}")
+framework.launch(sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Deciding which flows are promised what, and remembering it."""

@@ -1,0 +1,1 @@
+"""The REST API, as a plain WSGI application."""

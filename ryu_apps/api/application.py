@@ -1,0 +1,133 @@
+"""The WSGI application: checks access, validates the request, calls its route."""
+
+import logging
+import re
+from collections.abc import Iterable
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import parse_qsl
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+from pydantic import BaseModel, ValidationError
+
+from ryu_apps import dashboard
+from ryu_apps.admission.model import Refusal
+from ryu_apps.api import openapi
+from ryu_apps.api.access import check_access
+from ryu_apps.api.http import JSON, Call, HttpError, Response, Route, json_response
+from ryu_apps.api.models import FieldError
+from ryu_apps.api.routes import ROUTES
+from ryu_apps.controller import Controller
+
+log = logging.getLogger("dcr")
+
+MAX_BODY_BYTES = 128 * 1024
+_FLOW_PATH = re.compile(r"/v1/flows/([0-9]{1,18})")
+_REFUSAL_STATUS = {
+    "not_found": 404,
+    "internal": 500,
+    "not_confirmed": 503,
+    "store": 503,
+    "busy": 503,
+}
+_EVERY_ANSWER = {
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": dashboard.CONTENT_SECURITY_POLICY,
+}
+
+
+class Application:
+    def __init__(self, controller: Controller, token: str | None) -> None:
+        self._controller = controller
+        self._token = token
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        try:
+            response = self._respond(environ)
+        except HttpError as error:
+            response = json_response(error.status, error.problem, **error.headers)
+        except Exception as error:
+            log.exception("%s %r failed", environ["REQUEST_METHOD"], environ["PATH_INFO"])
+            response = json_response(500, {"code": "internal", "reason": repr(error)})
+        headers = {**_EVERY_ANSWER, **response.headers}
+        if response.content_type:
+            headers["Content-Type"] = response.content_type
+        start_response(
+            f"{response.status} {HTTPStatus(response.status).phrase}", [*headers.items()]
+        )
+        return [response.content] if isinstance(response.content, bytes) else response.content
+
+    def _respond(self, environ: WSGIEnvironment) -> Response:
+        method, path = environ["REQUEST_METHOD"], environ["PATH_INFO"]
+        if method == "GET" and path == "/openapi.json":
+            return json_response(200, openapi.document())
+        if method == "GET" and (asset := dashboard.asset(path)):
+            return Response(200, *asset)
+        check_access(environ, self._token)
+        route, flow_id = _find_route(method, path)
+        try:
+            query = route.query.model_validate(dict(parse_qsl(environ["QUERY_STRING"], True)))
+            body = _read_body(environ, route.body) if route.body else None
+        except ValidationError as error:
+            raise _invalid(error) from None
+        call = Call(self._controller, flow_id, query, body, environ.get("HTTP_LAST_EVENT_ID", ""))
+        try:
+            return route.handler(call)
+        except Refusal as refusal:
+            raise _refused(refusal, in_batch=hasattr(body, "flows")) from None
+
+
+def _find_route(method: str, path: str) -> tuple[Route, int]:
+    one_flow = _FLOW_PATH.fullmatch(path)
+    template = "/v1/flows/{id}" if one_flow else path
+    routes = {route.method: route for route in ROUTES if route.path == template}
+    if not routes:
+        raise HttpError(404, "not_found", "no such route or flow; /openapi.json lists the routes")
+    if method not in routes:
+        allowed = ", ".join(routes)
+        raise HttpError(405, "method", f"this route takes {allowed}", Allow=allowed)
+    return routes[method], int(one_flow[1]) if one_flow else 0
+
+
+def _read_body(environ: WSGIEnvironment, model: type[BaseModel]) -> Any:
+    length = environ.get("CONTENT_LENGTH") or "0"
+    if "HTTP_TRANSFER_ENCODING" in environ or not (length.isascii() and length.isdecimal()):
+        raise HttpError(400, "invalid", "send the body with a Content-Length")
+    if len(length) > 9 or int(length) > MAX_BODY_BYTES:
+        raise HttpError(413, "too_large", f"a body may have at most {MAX_BODY_BYTES} bytes")
+    if environ.get("CONTENT_TYPE", "").partition(";")[0].strip().lower() != JSON:
+        raise HttpError(415, "content_type", f"send the body with `Content-Type: {JSON}`")
+    try:
+        data = environ["wsgi.input"].read(int(length))
+    except OSError:
+        raise HttpError(400, "invalid", "the body is shorter than its Content-Length") from None
+    return model.model_validate_json(data.removeprefix(b"\xef\xbb\xbf"))
+
+
+def _invalid(error: ValidationError) -> HttpError:
+    """The first fault. An unknown field goes first, because it is often a missing one misspelt."""
+    fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    if fault["type"] == "json_invalid":
+        return HttpError(400, "invalid", fault["msg"])
+    location, message = [str(part) for part in fault["loc"]], fault["msg"]
+    if isinstance(cause := fault.get("ctx", {}).get("error"), FieldError):
+        location, message = [*location, cause.field], str(cause)
+    elif "ip_proto" in location:  # A union reports each of its members; one sentence is clearer.
+        location = location[: location.index("ip_proto") + 1]
+        message = 'must be "udp", "tcp" or a protocol number from 1 to 255'
+    elif fault["type"] == "extra_forbidden":
+        message = "unknown field"
+    field = ".".join(location) or "body"
+    invalid = HttpError(422, "invalid", f"{field}: {message}")
+    invalid.problem["field"] = field
+    return invalid
+
+
+def _refused(refusal: Refusal, *, in_batch: bool) -> HttpError:
+    error = HttpError(_REFUSAL_STATUS.get(refusal.code, 409), refusal.code, str(refusal))
+    if refusal.best_deadline_s is not None:
+        error.problem["best_deadline_s"] = refusal.best_deadline_s
+    if in_batch and refusal.index is not None:
+        error.problem["index"] = refusal.index
+    return error

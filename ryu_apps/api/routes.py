@@ -1,0 +1,200 @@
+"""The routes. A handler's docstring is its summary in the OpenAPI document."""
+
+import importlib.metadata
+from collections.abc import Iterator
+
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic_core import to_json
+
+from dcr_client import types
+from ryu_apps import framework
+from ryu_apps.admission.model import Refusal, Reservation
+from ryu_apps.api import views
+from ryu_apps.api.http import Call, Response, Route, json_response
+from ryu_apps.api.models import AdmitQuery, BatchRequest, EventsQuery, FlowChange, FlowRequest
+from ryu_apps.controller import Controller
+from ryu_apps.switches.counters import NO_COUNTS, Counts
+
+VERSION = importlib.metadata.version("ryu-dcr")
+KEEP_ALIVE_S = 5.0
+
+
+def add_flow(call: Call) -> Response:
+    """Admit a flow"""
+    admissions = call.controller.admissions
+    (admitted,) = admissions.admit([call.body.to_request()], dry_run=call.query.dry_run)
+    if call.query.dry_run:
+        return json_response(200, views.quote(admitted))
+    flow = views.flow(admitted.flow, admissions.snapshot)
+    return json_response(201 if admitted.new else 200, flow, Location=f"/v1/flows/{flow['id']}")
+
+
+def add_batch(call: Call) -> Response:
+    """Admit several flows, all or none"""
+    admissions = call.controller.admissions
+    requests = [flow.to_request() for flow in call.body.flows]
+    admitted = admissions.admit(requests, dry_run=call.query.dry_run)
+    if call.query.dry_run:
+        return json_response(200, {"flows": [views.quote(each) for each in admitted]})
+    flows = [views.flow(each.flow, admissions.snapshot) for each in admitted]
+    return json_response(201 if any(each.new for each in admitted) else 200, {"flows": flows})
+
+
+def list_flows(call: Call) -> Response:
+    """List the flows, with counters at most a second old"""
+    snapshot, counts = call.controller.owner.snapshot, _all_counts(call.controller)
+    flows = [views.flow(flow, snapshot, counts) for _, flow in sorted(snapshot.flows.items())]
+    return json_response(200, {"flows": flows})
+
+
+def get_flow(call: Call) -> Response:
+    """Show one flow, with counters read just now"""
+    snapshot, counts = call.controller.owner.snapshot, NO_COUNTS
+    flow = snapshot.flows.get(call.flow_id)
+    if flow is None:
+        raise Refusal("not_found", f"there is no flow {call.flow_id}")
+    if route := flow.route:
+        queues = [(hop.port, hop.queue_id) for hop in route.hops]
+        counts = call.controller.counters.of_flow((route.dpids[0], flow.meter_id), queues)
+    return json_response(200, views.flow(flow, snapshot, counts))
+
+
+def change_flow(call: Call) -> Response:
+    """Change a flow and its reverse, or leave both as they are"""
+    flow = call.controller.admissions.change(call.flow_id, call.body.to_fields())
+    return _flow_response(200, flow, call.controller)
+
+
+def remove_flow(call: Call) -> Response:
+    """Release a flow and its reverse"""
+    call.controller.admissions.release(call.flow_id)
+    flow = call.controller.owner.snapshot.flows.get(call.flow_id)
+    return _flow_response(202, flow, call.controller) if flow else Response(204)
+
+
+def get_topology(call: Call) -> Response:
+    """Show switches, links and hosts, and what is reserved on each port"""
+    return json_response(200, views.topology(call.controller.owner.snapshot))
+
+
+def get_health(call: Call) -> Response:
+    """Say whether the controller is ready, and what needs attention"""
+    controller, settled = call.controller, call.controller.owner.settled
+    snapshot = controller.owner.snapshot
+    health: types.Health = {
+        "ready": controller.owner.ready,
+        "settled": settled,
+        "version": VERSION,
+        "framework": framework.description(),
+        "switches": sum(node.connected for node in snapshot.topology.nodes.values()),
+        "flows": len(snapshot.flows),
+        "broken_flows": sum(flow.route is None for flow in snapshot.flows.values()),
+        "problems": [*filter(None, [controller.live.error]), *views.problems(snapshot)],
+    }
+    return json_response(200, health)
+
+
+def list_events(call: Call) -> Response:
+    """List recent events, oldest first"""
+    return json_response(200, {"events": call.controller.events.after(call.query.after)})
+
+
+def stream_events(call: Call) -> Response:
+    """Follow events as they happen, as server-sent events"""
+
+    def stream(last_id: int) -> Iterator[bytes]:
+        yield b": connected\n\n"
+        while True:
+            events = call.controller.events.after(last_id, KEEP_ALIVE_S)
+            last_id = events[-1]["id"] if events else last_id
+            lines = (b"id: %d\ndata: %s\n\n" % (event["id"], to_json(event)) for event in events)
+            yield b"".join(lines) or b": idle\n\n"
+
+    resumed = call.last_event_id
+    last_id = int(resumed) if resumed.isdecimal() and len(resumed) < 20 else call.query.after
+    return Response(200, stream(last_id), "text/event-stream")
+
+
+def get_metrics(call: Call) -> Response:
+    """Prometheus metrics"""
+    controller, snapshot = call.controller, call.controller.owner.snapshot
+    ingresses = {flow.route.dpids[0] for flow in snapshot.flows.values() if flow.route}
+    text = controller.metrics.text(snapshot, controller.counters.of_meters(ingresses))
+    return Response(200, text, CONTENT_TYPE_LATEST)
+
+
+def _flow_response(status: int, flow: Reservation, controller: Controller) -> Response:
+    return json_response(status, views.flow(flow, controller.owner.snapshot))
+
+
+def _all_counts(controller: Controller) -> Counts:
+    snapshot = controller.owner.snapshot
+    routes = [flow.route for flow in snapshot.flows.values() if flow.route]
+    dpids = {hop.port.dpid for route in routes for hop in route.hops} - snapshot.unreached.keys()
+    return controller.counters.of_switches(dpids) if dpids else NO_COUNTS
+
+
+_NOT_FOUND = {404: ("There is no such flow", types.Problem)}
+_REFUSED = {409: ("The network cannot take it; nothing changed", types.Problem)}
+_FAILED = {503: ("The switches or the store could not take it; nothing changed", types.Problem)}
+_REPEAT = "A dry run's answer, or what an earlier request of the same name admitted"
+
+ROUTES = [
+    Route(
+        "POST",
+        "/v1/flows",
+        add_flow,
+        {
+            201: ("In force on every switch, and saved", types.Flow),
+            200: (_REPEAT, types.Flow | types.Quote),
+            **_REFUSED,
+            **_FAILED,
+        },
+        FlowRequest,
+        AdmitQuery,
+    ),
+    Route(
+        "POST",
+        "/v1/batches",
+        add_batch,
+        {
+            201: ("All are in force and saved, in the order asked", types.FlowList),
+            200: (_REPEAT, types.FlowList | types.QuoteList),
+            **_REFUSED,
+            **_FAILED,
+        },
+        BatchRequest,
+        AdmitQuery,
+    ),
+    Route("GET", "/v1/flows", list_flows, {200: ("The flows", types.FlowList)}),
+    Route("GET", "/v1/flows/{id}", get_flow, {200: ("The flow", types.Flow), **_NOT_FOUND}),
+    Route(
+        "PATCH",
+        "/v1/flows/{id}",
+        change_flow,
+        {200: ("The changed flow", types.Flow), **_NOT_FOUND, **_REFUSED, **_FAILED},
+        FlowChange,
+    ),
+    Route(
+        "DELETE",
+        "/v1/flows/{id}",
+        remove_flow,
+        {
+            204: ("Its rules, meter and queues are gone", None),
+            202: ("A switch cannot be reached; the flow goes when it returns", types.Flow),
+            **_NOT_FOUND,
+            **_FAILED,
+        },
+    ),
+    Route("GET", "/v1/topology", get_topology, {200: ("The topology", types.Topology)}),
+    Route("GET", "/v1/health", get_health, {200: ("The controller's health", types.Health)}),
+    Route("GET", "/v1/events", list_events, {200: ("Events", types.EventList)}, query=EventsQuery),
+    Route(
+        "GET",
+        "/v1/events/stream",
+        stream_events,
+        {200: ("One `data:` line of JSON for each event", "text/event-stream")},
+        query=EventsQuery,
+    ),
+    Route("GET", "/metrics", get_metrics, {200: ("The text exposition format", "text/plain")}),
+]

@@ -1,0 +1,141 @@
+"""Turns the controller's state into the documents of `dcr_client.types`."""
+
+from typing import cast
+
+from dcr_client import types
+from ryu_apps.admission.model import Hop, Reservation
+from ryu_apps.admission.operations import Admitted
+from ryu_apps.admission.snapshot import Snapshot
+from ryu_apps.network.model import Node, PortId
+from ryu_apps.switches.counters import NO_COUNTS, Counts
+
+
+def flow(reservation: Reservation, snapshot: Snapshot, counts: Counts = NO_COUNTS) -> types.Flow:
+    state, reason = snapshot.state(reservation)
+    route = reservation.route
+    meter = counts.meters.get((route.dpids[0], reservation.meter_id)) if route else None
+    return {
+        "id": reservation.id,
+        "name": reservation.request.name,
+        "state": state,
+        "reason": reason,
+        **_quote(reservation, counts),
+        "meter": {
+            "id": reservation.meter_id,
+            "packets": meter.packets if meter else None,
+            "dropped_packets": meter.dropped if meter else None,
+        },
+        "traffic_class": reservation.request.traffic_class,
+        "reverse_id": reservation.reverse_id,
+        "created_at": reservation.created_at,
+        "expires_at": reservation.expires_at,
+    }
+
+
+def quote(admitted: Admitted) -> types.Quote:
+    document = _quote(admitted.flow, NO_COUNTS)
+    if admitted.reverse:
+        document["reverse"] = _quote(admitted.reverse, NO_COUNTS)
+    return document
+
+
+def topology(snapshot: Snapshot) -> types.Topology:
+    known = snapshot.topology
+    return {
+        "switches": [
+            {
+                "dpid": node.dpid,
+                "name": node.name,
+                "connected": node.connected,
+                "datapath": node.datapath,
+                "delay_s": node.delay_s,
+                "warnings": _warnings(node, snapshot),
+            }
+            for node in known.nodes.values()
+        ],
+        "links": [
+            {
+                **_egress(end, snapshot),
+                "peer_dpid": peer.dpid,
+                "peer_port": peer.number,
+                "up": end in known.live_peers,
+            }
+            for end, peer in sorted(known.peers.items())
+        ],
+        "hosts": [
+            {"mac": host.mac, "addresses": list(host.addresses), **_egress(host.port, snapshot)}
+            for host in sorted(known.hosts, key=lambda host: host.port)
+        ],
+    }
+
+
+def problems(snapshot: Snapshot) -> list[str]:
+    """What an operator should look at, each said once."""
+    known = snapshot.topology
+    found = [
+        snapshot.store_error,
+        *snapshot.unreached.values(),
+        *(known.ports[port].problem for port in snapshot.usage),
+        *(
+            f"{n.name} {warning}"
+            for n in known.nodes.values()
+            for warning in _warnings(n, snapshot)
+        ),
+    ]
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def _warnings(node: Node, snapshot: Snapshot) -> list[str]:
+    count = snapshot.foreign_rules.get(node.dpid)
+    foreign = f"has rules from elsewhere in tables 0 and 1 ({count}), which can override a flow's"
+    return [*node.warnings, foreign] if count else list(node.warnings)
+
+
+def _quote(reservation: Reservation, counts: Counts) -> types.Quote:
+    request, route = reservation.request, reservation.route
+    hops = route.hops if route else ()
+    return {
+        "match": request.match.document(),
+        "rate_bps": request.rate_bps,
+        "burst_bits": request.burst_bits,
+        "deadline_s": request.deadline_s,
+        "delay_bound_s": route.bound_s if route else None,
+        "burst_delay_s": request.burst_bits / min(hop.rate_bps for hop in hops) if hops else None,
+        "optimal": bool(route and route.optimal),
+        "hops": [_hop(hop, counts) for hop in hops],
+    }
+
+
+def _hop(hop: Hop, counts: Counts) -> types.Hop:
+    counted = counts.queues.get((hop.port, hop.queue_id))
+    return {
+        "dpid": hop.port.dpid,
+        "switch": hop.switch,
+        "port": hop.port.number,
+        "port_name": hop.port_name,
+        "queue_id": hop.queue_id,
+        "rate_bps": hop.rate_bps,
+        "delay": cast(types.HopDelay, vars(hop.delay)),
+        "tx_packets": counted.packets if counted else None,
+        "tx_bytes": counted.bytes if counted else None,
+        "dropped_packets": counted.dropped if counted else None,
+    }
+
+
+def _egress(port_id: PortId, snapshot: Snapshot) -> types.Egress:
+    port = snapshot.topology.ports[port_id]
+    reserved_bps, flows = snapshot.usage.get(port_id, (0.0, 0))
+    return {
+        "dpid": port_id.dpid,
+        "port": port_id.number,
+        "port_name": port.name,
+        "speed_bps": port.speed_bps,
+        "speed_source": port.speed_source,
+        "delay_s": port.delay_s,
+        "delay_source": port.delay_source,
+        "wire_s": port.wire_s,
+        "capacity_bps": port.capacity_bps,
+        "reserved_bps": reserved_bps,
+        "flows": flows,
+        "problem": port.problem,
+    }

@@ -1,0 +1,76 @@
+"""The app: `ryu-manager ryu_apps.dcr`. It only passes events on to the Controller."""
+
+import gc
+import logging
+import signal
+import sys
+import time
+from typing import Any
+
+import dcr_core
+from ryu_apps import framework
+from ryu_apps.api.server import ApiServer
+from ryu_apps.controller import Controller
+from ryu_apps.network.model import PortId
+from ryu_apps.settings import parse_settings
+from ryu_apps.switches.messages import ofp
+
+events = framework.module("controller.ofp_event")
+handler = framework.module("controller.handler")
+_MAIN, _DEAD = handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER
+_REPLIES = [
+    events.EventOFPBarrierReply,
+    events.EventOFPErrorMsg,
+    events.EventOFPFlowStatsReply,
+    events.EventOFPMeterConfigStatsReply,
+    events.EventOFPMeterStatsReply,
+    events.EventOFPQueueStatsReply,
+]
+
+
+class DcrApp(framework.app_class()):  # type: ignore[misc]
+    OFP_VERSIONS = (ofp.OFP_VERSION,)
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
+        # Stopping is the same as crashing: all is saved, and the switches keep their promises.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        logging.getLogger("dcr").info("ryu-dcr runs on %s", framework.description())
+        try:
+            framework.prepare()
+            self._controller = Controller(parse_settings(framework.config_sections()))
+            self._api = ApiServer(self._controller)
+        except (ValueError, OSError, RuntimeError) as error:
+            print(f"ryu-dcr: {error}", file=sys.stderr)
+            raise SystemExit(2 if isinstance(error, ValueError) else 1) from None
+        dcr_core.warm_up()
+        gc.freeze()  # Or each full collection would stall to walk Numba's and SciPy's objects.
+
+    def start(self) -> None:
+        super().start()
+        self._controller.start()
+        self._api.start()
+
+    @handler.set_ev_cls(events.EventOFPStateChange, [_MAIN, _DEAD])
+    def _state_changed(self, event: Any) -> None:
+        if event.state == _MAIN:
+            self._controller.switch_connected(event.datapath)
+        else:
+            self._controller.switch_disconnected(event.datapath)
+
+    @handler.set_ev_cls(events.EventOFPPortStateChange, _MAIN)
+    def _port_changed(self, event: Any) -> None:
+        self._controller.ports_changed(event.datapath)
+
+    @handler.set_ev_cls(events.EventOFPFlowRemoved, _MAIN)
+    def _rule_removed(self, event: Any) -> None:
+        self._controller.rule_removed(event.msg.datapath)
+
+    @handler.set_ev_cls(events.EventOFPPacketIn, _MAIN)
+    def _packet_in(self, event: Any) -> None:
+        port = PortId(event.msg.datapath.id, event.msg.match["in_port"])
+        self._controller.packet_in(port, bytes(event.msg.data), time.monotonic())
+
+    @handler.set_ev_cls(_REPLIES, _MAIN)
+    def _reply(self, event: Any) -> None:
+        self._controller.reply(event.msg)

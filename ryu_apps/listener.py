@@ -1,0 +1,71 @@
+"""A TCP server with a thread per connection, and optional TLS. It serves OpenFlow and the API."""
+
+import logging
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+log = logging.getLogger("dcr")
+
+IDLE_TIMEOUT_S = 10.0
+
+
+def spawn(target: Callable[..., object], *args: object) -> None:
+    """Start a thread that ends with the process."""
+    threading.Thread(target=target, args=args, daemon=True).start()
+
+
+class Listener:
+    def __init__(
+        self,
+        purpose: str,
+        address: tuple[str, int],
+        handle: Callable[[socket.socket, Any], object],
+        tls: ssl.SSLContext | None,
+        max_connections: int,
+    ) -> None:
+        self._purpose = purpose
+        self._handle = handle
+        self._tls = tls
+        self._slots = threading.Semaphore(max_connections)
+        host, port = address
+        self._socket = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            self._socket.bind(address)
+            self._socket.listen(1024)
+        except OSError as error:
+            self._socket.close()
+            raise OSError(
+                f"cannot listen on {host} port {port} ({error.strerror}); "
+                f"stop what uses it, or give {purpose} another address"
+            ) from None
+        log.info("%s listens on %s port %d%s", purpose, host, port, " with TLS" if tls else "")
+
+    def serve_forever(self) -> None:
+        while True:
+            self._slots.acquire()
+            try:
+                spawn(self._serve, *self._socket.accept())
+            except OSError as error:
+                self._slots.release()
+                log.warning("%s cannot accept a connection: %s", self._purpose, error)
+                time.sleep(0.1)
+
+    def _serve(self, connection: socket.socket, peer: Any) -> None:
+        try:
+            connection.settimeout(IDLE_TIMEOUT_S)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if self._tls:
+                connection = self._tls.wrap_socket(connection, server_side=True)
+            self._handle(connection, peer)
+        except ssl.SSLError as error:
+            log.warning("%s: TLS with %s failed: %s", self._purpose, peer[0], error)
+        except OSError as error:
+            log.debug("%s: lost %s: %s", self._purpose, peer[0], error)
+        finally:
+            connection.close()
+            self._slots.release()

@@ -1,0 +1,78 @@
+"""Which packets belong to a flow."""
+
+from dataclasses import dataclass
+
+import dcr_client
+from ryu_apps.network.frames import IPV4, IPV6, TCP, UDP
+
+PROTOCOLS = {"tcp": TCP, "udp": UDP}
+_NAMES = {number: name for name, number in PROTOCOLS.items()}
+
+
+@dataclass(frozen=True)
+class Match:
+    """Two addresses of one family, in canonical form. A field that is None matches anything."""
+
+    src: str
+    dst: str
+    protocol: int | None = None
+    src_port: int | None = None
+    dst_port: int | None = None
+    dscp: int | None = None
+
+    @property
+    def ipv6(self) -> bool:
+        return ":" in self.src
+
+    def overlaps(self, other: "Match") -> bool:
+        """Whether some packet belongs to both."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(mine is None or theirs is None or mine == theirs for mine, theirs in pairs)
+
+    def covers(self, other: "Match") -> bool:
+        """Whether every packet of the other belongs to this one."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(mine is None or mine == theirs for mine, theirs in pairs)
+
+    def reversed(self) -> "Match":
+        return Match(self.dst, self.src, self.protocol, self.dst_port, self.src_port, self.dscp)
+
+    def openflow_fields(self) -> dict[str, object]:
+        family = "ipv6" if self.ipv6 else "ipv4"
+        transport = _NAMES.get(self.protocol or 0)
+        fields = {
+            "eth_type": IPV6 if self.ipv6 else IPV4,
+            "vlan_vid": 0,  # Untagged.
+            f"{family}_src": self.src,
+            f"{family}_dst": self.dst,
+            "ip_proto": self.protocol,
+            "ip_dscp": self.dscp,
+            f"{transport}_src": self.src_port,
+            f"{transport}_dst": self.dst_port,
+        }
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def document(self) -> dcr_client.Match:
+        document: dcr_client.Match = (
+            {"ipv6_src": self.src, "ipv6_dst": self.dst}
+            if self.ipv6
+            else {"ipv4_src": self.src, "ipv4_dst": self.dst}
+        )
+        if self.protocol is not None:
+            document["ip_proto"] = _NAMES.get(self.protocol, self.protocol)
+        if self.src_port is not None:
+            document["src_port"] = self.src_port
+        if self.dst_port is not None:
+            document["dst_port"] = self.dst_port
+        if self.dscp is not None:
+            document["dscp"] = self.dscp
+        return document
+
+    def __str__(self) -> str:
+        ends = [
+            address if port is None else f"{address} port {port}"
+            for address, port in ((self.src, self.src_port), (self.dst, self.dst_port))
+        ]
+        protocol = "" if self.protocol is None else _NAMES.get(self.protocol, str(self.protocol))
+        dscp = "" if self.dscp is None else f" dscp {self.dscp}"
+        return f"{protocol} {ends[0]} -> {ends[1]}{dscp}".lstrip()

@@ -1,0 +1,1 @@
+"""Talking to switches, and making them match the desired state."""

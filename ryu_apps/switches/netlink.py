@@ -1,0 +1,72 @@
+"""Traffic-control requests over rtnetlink.
+
+Running `tc` costs milliseconds a call, and pyroute2 needs an asyncio loop, which eventlet's green
+threads cannot share. The kernel answers within `send`, so nothing here waits.
+"""
+
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+CREATE, REPLACE, ECHO, DUMP = 0x400, 0x100, 0x8, 0x300
+_REQUEST, _ACK = 0x1, 0x4
+_ERROR, _DONE = 2, 3
+_HEADER = struct.Struct("=IHHII")
+_TCMSG = struct.Struct("=4xiIII")
+_ATTRIBUTE = struct.Struct("=HH")
+
+
+class TcMessage(NamedTuple):
+    ifindex: int
+    handle: int = 0
+    parent: int = 0
+    info: int = 0
+    attributes: bytes = b""
+
+
+def pack(attributes: dict[int, bytes]) -> bytes:
+    return b"".join(
+        _ATTRIBUTE.pack(4 + len(value), kind) + value + bytes(-len(value) % 4)
+        for kind, value in attributes.items()
+    )
+
+
+def unpack(data: bytes) -> dict[int, bytes]:
+    attributes, offset = {}, 0
+    while offset < len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, offset)
+        attributes[kind & 0x3FFF] = data[offset + 4 : offset + length]
+        offset += length + -length % 4
+    return attributes
+
+
+def request(kind: int, flags: int, message: TcMessage) -> list[TcMessage]:
+    """The kernel's replies to one request, or its refusal as an OSError. For one thread only."""
+    body = _TCMSG.pack(*message[:4]) + message.attributes
+    header = _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | _ACK | flags, 0, 0)
+    _socket().send(header + body)
+    replies = []
+    for reply_kind, payload in _receive():
+        if reply_kind in (_ERROR, _DONE):
+            if code := -struct.unpack_from("=i", payload)[0]:
+                raise OSError(code, os.strerror(code))
+            break
+        replies.append(TcMessage(*_TCMSG.unpack_from(payload), payload[_TCMSG.size :]))  # type: ignore[call-arg]
+    return replies
+
+
+def _receive() -> Iterator[tuple[int, bytes]]:
+    while True:
+        data, offset = _socket().recv(1 << 16), 0
+        while offset < len(data):
+            length, kind, *_ = _HEADER.unpack_from(data, offset)
+            yield kind, data[offset + _HEADER.size : offset + length]
+            offset += length + -length % 4
+
+
+@cache
+def _socket() -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)

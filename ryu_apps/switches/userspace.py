@@ -1,0 +1,76 @@
+"""What the userspace datapath needs on top of its queues: filters, and room in its sockets.
+
+Each method returns None, or the reason why it failed.
+"""
+
+from collections.abc import Mapping
+
+from ryu_apps.network.model import Egress, PortId, Topology
+from ryu_apps.switches import buffers, tc
+from ryu_apps.switches.plan import BEST_EFFORT_QUEUE, PortPlan, Queue
+
+_AS_ROOT = "run the controller as root, or use the kernel datapath"
+
+
+class Userspace:
+    def __init__(self) -> None:
+        self._filters: dict[PortId, dict[int, tuple[int, tc.Filter]]] = {}
+        self._enlarged_for: Topology | None = None
+
+    def forget(self, port: PortId) -> None:
+        self._filters.pop(port, None)
+
+    def steer(self, port: Egress, queues: Mapping[int, Queue], topology: Topology) -> str | None:
+        """Add the filters that fill these queues."""
+        if port.ifindex is None or topology.nodes[port.id.dpid].datapath != "userspace":
+            return None
+        try:
+            if port.id not in self._filters:
+                self._filters[port.id] = tc.read_filters(port.ifindex)
+            present = self._filters[port.id]
+            if BEST_EFFORT_QUEUE in queues:
+                tc.drop_from_head(port.ifindex)
+            for node, wanted in tc.wanted_filters(queues).items():
+                if node in present and present[node][1] != wanted:
+                    tc.delete_filter(port.ifindex, present.pop(node)[0])
+                if node not in present:
+                    present[node] = (tc.add_filter(port.ifindex, node, wanted), wanted)
+        except OSError as error:
+            return (
+                f"{port.name} is on the userspace datapath, and cannot take the tc filters that "
+                f"its queues need ({error.strerror}): {_AS_ROOT}"
+            )
+        return None
+
+    def unsteer(self, port: Egress, plan: PortPlan | None) -> str | None:
+        """Remove the filters that the plan lacks. The kernel keeps a class that a filter uses."""
+        present, queues = self._filters.get(port.id, {}), plan.queues if plan else {}
+        stale = present.keys() - queues.keys() - (tc.CONTROL_FILTERS.keys() if plan else set())
+        try:
+            for node in stale:
+                tc.delete_filter(port.ifindex or 0, present.pop(node)[0])
+        except OSError as error:
+            return f"cannot remove a tc filter from {port.name}: {error.strerror}"
+        return None
+
+    def enlarge_buffers(self, topology: Topology) -> str | None:
+        """Done again for each new topology, since new ports and daemons bring new sockets."""
+        if topology is self._enlarged_for:
+            return None
+        local = {port.id.dpid for port in topology.ports.values() if port.ifindex is not None}
+        daemons = {
+            node.ovsdb: node.name
+            for dpid, node in topology.nodes.items()
+            if node.datapath == "userspace" and node.connected and dpid in local
+        }
+        for address, bridge in daemons.items():
+            try:
+                buffers.enlarge(address, bridge)
+            except OSError as error:
+                return (
+                    f"{bridge} is on the userspace datapath, which drops reserved packets under "
+                    f"load unless its socket buffers are enlarged, and that failed ({error}): "
+                    f"{_AS_ROOT}"
+                )
+        self._enlarged_for = topology
+        return None
