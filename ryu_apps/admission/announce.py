@@ -18,7 +18,7 @@ def describe(changes: Mapping[int, Change], now: Snapshot) -> Iterator[tuple[str
 def _news(change: Change, flow: Reservation | None, now: Snapshot) -> tuple[str, str] | None:
     before, why = change.before, change.why
     if flow is None:
-        return before and ("released", f"{before} is released {why}".rstrip())
+        return ("released", f"{before} is released {why}".rstrip()) if before else None
     if flow.releasing:
         return "releasing", f"{flow} is being released {why}, but {now.state(flow)[1]}"
     if flow.route is None:

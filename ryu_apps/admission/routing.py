@@ -32,7 +32,7 @@ class Router:
         self._on_solve = on_solve
         self._settings = settings
         self._network = Network.from_networkx(_graph(topology), mtu_bits=settings.max_frame_bits)
-        self._ports = [topology.ports[PortId(tail, key)] for tail, _, key in self._network.arcs]  # type: ignore[arg-type]
+        self._ports = [topology.ports[PortId(tail, key)] for tail, _, key in self._network.arcs]
         self.arcs = {port.id: arc for arc, port in enumerate(self._ports)}
         self._closed = [arc for arc, port in enumerate(self._ports) if port.problem]
         limits = [port.max_flows if port.row else math.inf for port in self._ports]
