@@ -1,4 +1,4 @@
-"""Ends a sandbox: `python reaper.py OWNER_PID FOLDER`, started inside it.
+"""Ends a sandbox: `python reaper.py OWNER_PID FOLDER HOME_NAMESPACE`, started inside it.
 
 It waits for a line on standard input or for the owner's death, kills every other process that
 shares its UTS namespace, and removes the folder. Being a member itself, it keeps that namespace's
@@ -36,7 +36,9 @@ def wait_for_any(*descriptors: int) -> None:
     poller.poll()
 
 
-def main(owner: int, folder: str) -> None:
+def main(owner: int, folder: str, home: str) -> None:
+    if not home.startswith("uts:") or os.readlink("/proc/self/ns/uts") == home:
+        sys.exit("the reaper runs only inside a sandbox")
     with suppress(ProcessLookupError):
         wait_for_any(sys.stdin.fileno(), os.pidfd_open(owner))
     while kill_members({owner, os.getpid()}):  # again, for one that forked meanwhile
@@ -45,4 +47,4 @@ def main(owner: int, folder: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), sys.argv[2], sys.argv[3])

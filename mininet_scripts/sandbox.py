@@ -27,11 +27,12 @@ def sandbox() -> Iterator[Path]:
     check_machine()
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    home = os.readlink("/proc/thread-self/ns/uts")
     with ExitStack() as stack:
         stack.enter_context(_signals_unwind())
         stack.enter_context(new_namespace("net"))
         stack.enter_context(new_namespace("uts"))
-        folder = stack.enter_context(_reaped_folder())
+        folder = stack.enter_context(_reaped_folder(home))
         # Switch-side devices must stay silent, or they are taken for hosts.
         set_sysctls({"ipv6/conf/default/disable_ipv6": 1, "ipv6/conf/lo/disable_ipv6": 0})
         run(["ip", "link", "set", "lo", "up"])
@@ -52,10 +53,10 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextmanager
-def _reaped_folder() -> Iterator[Path]:
+def _reaped_folder(home: str) -> Iterator[Path]:
     folder = tempfile.mkdtemp(prefix="dcr-lab-")
     process = subprocess.Popen(
-        [sys.executable, "-I", "-S", reaper.__file__, str(os.getpid()), folder],
+        [sys.executable, "-I", "-S", reaper.__file__, str(os.getpid()), folder, home],
         stdin=subprocess.PIPE,
         start_new_session=True,  # out of reach of a signal to the owner's process group
     )

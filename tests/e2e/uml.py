@@ -8,12 +8,17 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
+from mininet_scripts.system import wait_until
+
 MODULE_TREE = Path("/usr/lib/uml/modules")
 MODULES = "ipv6 veth openvswitch sch_htb sch_netem sch_tbf sch_ingress cls_u32 cls_bpf act_mirred"
 _KEPT_VARIABLES = ("PATH", "HOME", "CI", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
 
 # /tmp stays the host's, since the checkout may be there. Sockets need a real file system: /run.
-_INIT = """#!/bin/sh
+# Until they are mounted over, /proc and /sys are the host's own: so any failure ends the script,
+# and it never powers off from within. The kernel is ended from outside, by its pid.
+_INIT = """#!/bin/sh -e
+[ $$ = 1 ] || exit 1
 {exports}
 export TMPDIR=/run/tmp
 mount -n -t proc proc /proc
@@ -23,10 +28,11 @@ mkdir -p /dev/pts /run/tmp /run/kernel/lib
 mount -n -t devpts devpts /dev/pts
 ln -s {module_tree} /run/kernel/lib/modules
 cd {cwd}
+set +e
 (modprobe -d /run/kernel -a {modules} && {command}) </dev/null >{folder}/output 2>&1
 echo $? >{folder}/status
 sync
-echo o >/proc/sysrq-trigger
+mkdir {folder}/done
 sleep 60
 """
 
@@ -69,8 +75,9 @@ def _boot(init, folder, timeout_s):
             argv, stdin=subprocess.DEVNULL, stdout=console, stderr=console, start_new_session=True
         )
     try:
-        with suppress(subprocess.TimeoutExpired):
-            kernel.wait(timeout_s)
+        with suppress(TimeoutError):
+            done = (folder / "done").exists
+            wait_until(lambda: done() or kernel.poll() is not None, "the kernel", timeout_s, 0.2)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(kernel.pid, signal.SIGKILL)
