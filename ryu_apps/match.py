@@ -26,8 +26,13 @@ class Match:
 
     def overlaps(self, other: "Match") -> bool:
         """Whether some packet belongs to both."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return all(mine is None or theirs is None or mine == theirs for mine, theirs in pairs)
+        return (
+            _meet(self.src_port, other.src_port)
+            and _meet(self.dst_port, other.dst_port)
+            and _meet(self.protocol, other.protocol)
+            and _meet(self.dscp, other.dscp)
+            and (self.src, self.dst) == (other.src, other.dst)
+        )
 
     def covers(self, other: "Match") -> bool:
         """Whether every packet of the other belongs to this one."""
@@ -76,3 +81,33 @@ class Match:
         protocol = "" if self.protocol is None else _NAMES.get(self.protocol, str(self.protocol))
         dscp = "" if self.dscp is None else f" dscp {self.dscp}"
         return f"{protocol} {ends[0]} -> {ends[1]}{dscp}".lstrip()
+
+
+def _meet(mine: int | None, theirs: int | None) -> bool:
+    return mine == theirs or mine is None or theirs is None
+
+
+class MatchIndex:
+    """Matches that do not overlap each other, with the id of each one's flow."""
+
+    def __init__(self) -> None:
+        # By the two addresses, then by destination port.
+        self._ids: dict[tuple[str, str], dict[int | None, dict[Match, int]]] = {}
+
+    def add(self, match: Match, flow_id: int) -> None:
+        by_port = self._ids.setdefault((match.src, match.dst), {})
+        by_port.setdefault(match.dst_port, {})[match] = flow_id
+
+    def remove(self, match: Match) -> None:
+        by_port = self._ids[match.src, match.dst]
+        del by_port[match.dst_port][match]
+        if not by_port[match.dst_port]:
+            del by_port[match.dst_port]
+        if not by_port:
+            del self._ids[match.src, match.dst]
+
+    def overlapping(self, match: Match) -> int | None:
+        by_port = self._ids.get((match.src, match.dst), {})
+        ports = by_port if match.dst_port is None else (match.dst_port, None)
+        rivals = (entry for port in ports for entry in by_port.get(port, {}).items())
+        return next((flow_id for rival, flow_id in rivals if rival.overlaps(match)), None)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from dcr_core.ledger import Overbooked
 from ryu_apps.admission.model import Refusal, Request, Reservation, Route
 from ryu_apps.admission.routing import Router
-from ryu_apps.match import Match
+from ryu_apps.match import Match, MatchIndex
 from ryu_apps.network.model import Egress, PortId
 from ryu_apps.switches.plan import FIRST_FLOW_QUEUE, FLOW_METERS
 
@@ -35,7 +35,7 @@ class Book:
         self.changes: dict[int, Change] = {}
         self._holders: dict[int, Reservation] = {}  # Those in `flows`, or there before a change.
         self._named: dict[str, int] = {}
-        self._by_pair: defaultdict[tuple[str, str], set[int]] = defaultdict(set)
+        self._matches = MatchIndex()
         self._meters: set[int] = set()
         self._queues: defaultdict[PortId, set[int]] = defaultdict(set)
         self._queues_of: dict[int, dict[PortId, int]] = {}
@@ -46,8 +46,8 @@ class Book:
         return self._holders[self._named[name]] if name in self._named and name else None
 
     def overlapping(self, match: Match) -> Reservation | None:
-        rivals = (self._holders[i] for i in self._by_pair.get((match.src, match.dst), ()))
-        return next((flow for flow in rivals if flow.request.match.overlaps(match)), None)
+        flow_id = self._matches.overlapping(match)
+        return None if flow_id is None else self._holders[flow_id]
 
     def new_ids(self) -> tuple[int, int]:
         """A flow id that was never used, and a free meter id."""
@@ -63,9 +63,9 @@ class Book:
         own = self._queues_of.get(flow_id, {})
 
         def queue_on(port: Egress) -> int:
-            used = self._queues[port.id]
             numbers = itertools.count(FIRST_FLOW_QUEUE)
-            free = (n for n in numbers if n not in used and n not in port.foreign_queues)
+            unused = itertools.filterfalse(self._queues[port.id].__contains__, numbers)
+            free = (n for n in unused if n not in port.foreign_queues)
             kept = own.get(port.id)
             return kept if kept and kept not in port.foreign_queues else next(free)
 
@@ -148,15 +148,12 @@ class Book:
 
     def _index(self, flow_id: int, flow: Reservation | None) -> None:
         if old := self._holders.pop(flow_id, None):
-            pair = (old.request.match.src, old.request.match.dst)
-            self._by_pair[pair].discard(flow_id)
-            if not self._by_pair[pair]:
-                del self._by_pair[pair]
+            self._matches.remove(old.request.match)
             self._meters.discard(old.meter_id)
             self._named.pop(old.request.name or "", None)
         if flow:
             self._holders[flow_id] = flow
-            self._by_pair[flow.request.match.src, flow.request.match.dst].add(flow_id)
+            self._matches.add(flow.request.match, flow_id)
             self._meters.add(flow.meter_id)
             if flow.request.name:
                 self._named[flow.request.name] = flow_id

@@ -1,14 +1,17 @@
 """Desired state: each switch's plan, as a pure function of reservations, topology and policy.
 
-The caches only save work. They also hand back the same objects, which makes comparing cheap.
+The planner remembers its last answer only to save work: it edits copies of the plans that a change
+touches, and hands back the same objects for the rest, which makes comparing cheap.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
-from ryu_apps.admission.model import Reservation, Route
+from ryu_apps.admission.model import Reservation
 from ryu_apps.admission.pipeline import CLASSES, FLOW_PRIORITY, FORWARD, RESERVED, shared_rules
 from ryu_apps.match import Match
 from ryu_apps.network.model import Egress, PortId, Topology
@@ -17,6 +20,7 @@ from ryu_apps.settings import Settings
 from ryu_apps.switches.plan import (
     BEST_EFFORT_QUEUE,
     CONTROL_QUEUE,
+    FIRST_FLOW_QUEUE,
     Fields,
     Meter,
     PortPlan,
@@ -24,6 +28,7 @@ from ryu_apps.switches.plan import (
     Rule,
     RuleKey,
     SwitchPlan,
+    Table,
     key,
 )
 
@@ -44,54 +49,79 @@ class LiveRules(NamedTuple):
     refused: Mapping[Match, Verdict] = {}
 
 
-class _Parts(NamedTuple):
-    meter: Meter
-    hops: list[tuple[PortId, RuleKey, Rule, int, Queue]]
+class _Part(NamedTuple):
+    """What one flow adds to one switch."""
+
+    port: PortId
+    queue_id: int
+    queue: Queue
+    rule_key: RuleKey
+    rule: Rule
+    meters: dict[int, Meter]
 
 
 class Planner:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._parts: WeakKeyDictionary[Reservation, _Parts] = WeakKeyDictionary()
-        self._basis: tuple[Topology, tuple[Fields, ...]] | None = None
+        self._topology: Topology | None = None
+        self._classes: tuple[Fields, ...] = ()
         self._shared: dict[int, SwitchPlan] = {}
+        self._parts: dict[Reservation, list[_Part]] = {}
+        self._plans: dict[int, SwitchPlan] = {}  # `_shared`, with all of `_parts` added.
 
     def plans(
         self, flows: Iterable[Reservation], topology: Topology, live: LiveRules
     ) -> dict[int, SwitchPlan]:
-        plans = {
-            dpid: SwitchPlan(
-                shared.tables | {RESERVED: dict(shared.tables[RESERVED])},
-                dict(shared.meters),
-                dict(shared.ports),
-            )
-            for dpid, shared in self._shared_plans(topology, live.classes).items()
+        known = self._parts
+        parts = {flow: known[flow] if flow in known else self._split(flow) for flow in flows}
+        shared, plans = self._shared, self._plans
+        if topology is not self._topology or live.classes != self._classes:
+            shared = plans = self._shared_plans(topology, live.classes)
+            known = {}
+        gone = _by_switch(known[flow] for flow in known.keys() - parts.keys())
+        new = _by_switch(parts[flow] for flow in parts if flow not in known)
+        plans = plans | {
+            dpid: self._edited(plans[dpid], shared[dpid], gone[dpid], new[dpid], topology)
+            for dpid in gone.keys() | new.keys()
         }
-        queues: dict[PortId, dict[int, Queue]] = {}
-        for flow in flows:
-            if not (route := flow.enforced_route):
-                continue
-            parts = self._parts.get(flow) or self._parts.setdefault(flow, self._split(flow, route))
-            plans[route.hops[0].port.dpid].meters[flow.meter_id] = parts.meter
-            for port, rule_key, rule, queue_id, queue in parts.hops:
-                if port not in queues:
-                    planned = plans[port.dpid].ports[port.number] = self._port(topology.ports[port])
-                    queues[port] = planned.queues
-                queues[port][queue_id] = queue
-                plans[port.dpid].tables[RESERVED][rule_key] = rule
-        _add_verdicts(plans, live.refused)
-        return plans
+        self._topology, self._classes = topology, live.classes
+        self._shared, self._parts, self._plans = shared, parts, plans
+        return _with_verdicts(plans, live.refused)
 
     def _shared_plans(
         self, topology: Topology, classes: tuple[Fields, ...]
     ) -> dict[int, SwitchPlan]:
-        if not self._basis or self._basis[0] is not topology or self._basis[1] != classes:
-            self._basis = (topology, classes)
-            self._shared = shared_rules(topology, classes, self._settings.packet_in_rate)
-            for port in topology.ports.values():
-                if port.shaped and not port.defect:
-                    self._shared[port.id.dpid].ports[port.id.number] = self._port(port)
-        return self._shared
+        plans = shared_rules(topology, classes, self._settings.packet_in_rate)
+        for port in topology.ports.values():
+            if port.shaped and not port.defect:
+                plans[port.id.dpid].ports[port.id.number] = self._port(port)
+        return plans
+
+    def _edited(
+        self,
+        plan: SwitchPlan,
+        shared: SwitchPlan,
+        gone: list[_Part],
+        new: list[_Part],
+        topology: Topology,
+    ) -> SwitchPlan:
+        rules, meters, ports = plan.tables[RESERVED].copy(), plan.meters.copy(), plan.ports.copy()
+        touched = {part.port for part in gone + new}
+        for port in touched:
+            old = ports.get(port.number) or self._port(topology.ports[port])
+            ports[port.number] = old._replace(queues=old.queues.copy())
+        for part in gone:
+            del rules[part.rule_key], ports[part.port.number].queues[part.queue_id]
+            for meter_id in part.meters:
+                del meters[meter_id]
+        for part in new:
+            rules[part.rule_key] = part.rule
+            ports[part.port.number].queues[part.queue_id] = part.queue
+            meters |= part.meters
+        for _, number in touched:
+            if number not in shared.ports and max(ports[number].queues) < FIRST_FLOW_QUEUE:
+                del ports[number]
+        return SwitchPlan(plan.tables | {RESERVED: rules}, meters, ports)
 
     def _port(self, port: Egress) -> PortPlan:
         """The share that is never reserved, split so that a flood cannot drown the probes."""
@@ -106,27 +136,43 @@ class Planner:
             },
         )
 
-    def _split(self, flow: Reservation, route: Route) -> _Parts:
+    def _split(self, flow: Reservation) -> list[_Part]:
+        if not (route := flow.enforced_route):
+            return []
         request, settings = flow.request, self._settings
         # A meter counts in kilobits, must pass one whole frame, and forgives a little jitter.
         bucket = max(request.burst_bits, settings.max_frame_bits)
         bucket += request.rate_bps * settings.policer_slack_s
         meter = Meter(math.ceil(request.rate_bps / 1000), math.ceil(bucket / 1000), flow_id=flow.id)
-        fields, hops = request.match.openflow_fields(), []
+        fields, parts = request.match.openflow_fields(), []
         for hop in route.hops:
             policer = flow.meter_id if hop is route.hops[0] else None
             rule = Rule(policer, queue=hop.queue_id, output=hop.port.number, flow_id=flow.id)
             capped = settings.cap_reservations
             queue = Queue(hop.rate_bps, _RESERVED_PRIORITY, capped, flow.id, request.match)
             rule_key = key(FLOW_PRIORITY, in_port=hop.in_port, **fields)
-            hops.append((hop.port, rule_key, rule, hop.queue_id, queue))
-        return _Parts(meter, hops)
+            meters = {policer: meter} if policer else {}
+            parts.append(_Part(hop.port, hop.queue_id, queue, rule_key, rule, meters))
+        return parts
 
 
-def _add_verdicts(plans: dict[int, SwitchPlan], refused: Mapping[Match, Verdict]) -> None:
-    for dpid in {verdict.port.dpid for verdict in refused.values()} & plans.keys():
-        plans[dpid].tables[CLASSES] = dict(plans[dpid].tables[CLASSES])
+def _by_switch(flows: Iterable[list[_Part]]) -> defaultdict[int, list[_Part]]:
+    parts = defaultdict(list)
+    for part in chain.from_iterable(flows):
+        parts[part.port.dpid].append(part)
+    return parts
+
+
+def _with_verdicts(
+    plans: dict[int, SwitchPlan], refused: Mapping[Match, Verdict]
+) -> dict[int, SwitchPlan]:
+    verdicts: defaultdict[int, Table] = defaultdict(dict)
     for match, (port, drop) in refused.items():
-        if port.dpid in plans:
-            rule_key = key(FLOW_PRIORITY, in_port=port.number, **match.openflow_fields())
-            plans[port.dpid].tables[CLASSES][rule_key] = Rule() if drop else Rule(goto=FORWARD)
+        rule_key = key(FLOW_PRIORITY, in_port=port.number, **match.openflow_fields())
+        verdicts[port.dpid][rule_key] = Rule() if drop else Rule(goto=FORWARD)
+    plans = plans.copy()
+    for dpid in verdicts.keys() & plans.keys():
+        tables = plans[dpid].tables
+        classes = tables[CLASSES] | verdicts[dpid]
+        plans[dpid] = replace(plans[dpid], tables=tables | {CLASSES: classes})
+    return plans

@@ -1,7 +1,7 @@
 """Rules and meters to and from OpenFlow 1.3 messages.
 
-The framework's parser encodes matches and instructions. That is slow and they repeat, so their
-bytes are cached and only the fixed header is packed for each message.
+The framework's parser encodes match fields and instructions. That is slow and they repeat, so their
+bytes are cached and only the headers are packed for each message.
 """
 
 import struct
@@ -16,7 +16,6 @@ from ryu_apps.switches.plan import (
     CONTROL_QUEUE,
     FLOW_METERS,
     PORT_METERS,
-    Fields,
     Meter,
     Rule,
     RuleKey,
@@ -29,6 +28,7 @@ _PROTOCOL = framework.module("ofproto.ofproto_protocol").ProtocolDesc(ofp.OFP_VE
 
 # A cookie is "dcr" and then the flow's id. Rules with any other cookie are somebody else's.
 _COOKIE_TAG, _FLOW_ID_BITS = int.from_bytes(b"dcr"), 40
+_MATCH_HEADER = struct.Struct("!HH")
 _METER_FLAGS = ofp.OFPMF_BURST | ofp.OFPMF_STATS
 _ALTERED_RULE, _ALTERED_METER = Rule(goto=-1), Meter(-1, -1)  # Equal to nothing desired.
 
@@ -46,12 +46,12 @@ def add_rule(table: int, rule_key: RuleKey, rule: Rule) -> Message:
     # Table 0's last rule reports its own removal, which gives away a wiped switch at once.
     flags = ofp.OFPFF_SEND_FLOW_REM if (table, rule_key.priority) == (0, 0) else 0
     header = _flow_mod(ofp.OFPFC_ADD, cookie, table, rule_key.priority, flags)
-    return Message(ofp.OFPT_FLOW_MOD, header + _match(rule_key.fields) + _instructions(*rule[:-1]))
+    return Message(ofp.OFPT_FLOW_MOD, header + _match(rule_key) + _instructions(*rule[:-1]))
 
 
 def delete_rule(table: int, rule_key: RuleKey) -> Message:
     header = _flow_mod(ofp.OFPFC_DELETE_STRICT, 0, table, rule_key.priority, 0)
-    return Message(ofp.OFPT_FLOW_MOD, header + _match(rule_key.fields))
+    return Message(ofp.OFPT_FLOW_MOD, header + _match(rule_key))
 
 
 def set_meter(meter_id: int, meter: Meter, *, exists: bool) -> Message:
@@ -159,11 +159,18 @@ def _flow_mod(command: int, cookie: int, table: int, priority: int, flags: int) 
     return struct.pack("!Q8xBB4xHIIIH2x", cookie, table, command, priority, *anything, flags)
 
 
+def _match(rule_key: RuleKey) -> bytes:
+    """Sorted by their bytes, fields are in number order: each comes after those it depends on."""
+    entries = b"".join(sorted(map(_match_field, rule_key.fields)))
+    length = _MATCH_HEADER.size + len(entries)
+    return _MATCH_HEADER.pack(ofp.OFPMT_OXM, length) + entries + bytes(-length % 8)
+
+
 @lru_cache(maxsize=16384)
-def _match(fields: Fields) -> bytes:
+def _match_field(field: tuple[str, object]) -> bytes:
     buffer = bytearray()
-    parser.OFPMatch(**dict(fields)).serialize(buffer, 0)
-    return bytes(buffer)
+    parser.OFPMatch(**dict([field])).serialize(buffer, 0)
+    return bytes(buffer[_MATCH_HEADER.size : _MATCH_HEADER.unpack_from(buffer)[1]])
 
 
 @lru_cache(maxsize=16384)

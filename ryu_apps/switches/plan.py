@@ -1,7 +1,7 @@
 """What a switch should hold, as plain data. `flow_id` is 0 for what serves no single flow."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ryu_apps.match import Match
 
@@ -11,18 +11,20 @@ BEST_EFFORT_QUEUE, CONTROL_QUEUE, FIRST_FLOW_QUEUE = 0, 1, 2
 PORT_METERS = range(0x8000, 0x9000)
 FLOW_METERS = range(0x9000, 0xC000)
 
-Fields = tuple[tuple[str, object], ...]
+K = TypeVar("K")
+V = TypeVar("V")
+Fields = frozenset[tuple[str, object]]  # Unlike a tuple, it remembers its hash.
 
 
 class RuleKey(NamedTuple):
-    """A rule's identity in its table. `fields` are OpenFlow match fields, sorted by name."""
+    """A rule's identity in its table. `fields` are OpenFlow match fields with their values."""
 
     priority: int
     fields: Fields
 
 
 def key(priority: int, **fields: object) -> RuleKey:
-    return RuleKey(priority, tuple(sorted(fields.items())))
+    return RuleKey(priority, frozenset(fields.items()))
 
 
 class Rule(NamedTuple):
@@ -71,3 +73,8 @@ class SwitchPlan:
     tables: dict[int, Table] = field(default_factory=dict)
     meters: dict[int, Meter] = field(default_factory=dict)
     ports: dict[int, PortPlan] = field(default_factory=dict)
+
+
+def differing(have: dict[K, V], want: dict[K, V]) -> dict[K, V]:
+    """The wanted entries that are absent or different. Unchanged ones are mostly identical."""
+    return {k: v for k, v in want.items() if (old := have.get(k)) is not v and old != v}

@@ -14,7 +14,7 @@ from ryu_apps.switches import messages, qos_rows, tc
 from ryu_apps.switches.channel import Channels
 from ryu_apps.switches.outcome import Outcome
 from ryu_apps.switches.ovsdb import Database, Operation, OvsdbError
-from ryu_apps.switches.plan import BEST_EFFORT_QUEUE, PortPlan, Queue, SwitchPlan
+from ryu_apps.switches.plan import BEST_EFFORT_QUEUE, PortPlan, Queue, SwitchPlan, differing
 from ryu_apps.switches.rules import answered
 from ryu_apps.switches.userspace import Userspace
 
@@ -99,7 +99,7 @@ class QueueSync:
             known = (
                 old.queues if old and plan and trusted and old.limit_bps == plan.limit_bps else {}
             )
-            due = {n: q for n, q in plan.queues.items() if known.get(n) != q} if plan else {}
+            due = differing(known, plan.queues) if plan else {}
             work.append(Work(port, port.row, plan, due))
             if not trusted and old and old == plan and self._has_drifted(work[-1]):
                 self._outcome.drift.append(f"the queues of {port.name} had changed")

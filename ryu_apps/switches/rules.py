@@ -14,7 +14,7 @@ from ryu_apps.switches import messages
 from ryu_apps.switches.channel import Channel, Channels, Exchange
 from ryu_apps.switches.messages import Message
 from ryu_apps.switches.outcome import REPLY_TIMEOUT_S, Outcome
-from ryu_apps.switches.plan import SwitchPlan
+from ryu_apps.switches.plan import SwitchPlan, differing
 
 
 class Stage(Enum):
@@ -142,23 +142,19 @@ def answered(
 
 
 def _changes(have: SwitchPlan, want: SwitchPlan) -> Iterator[Change]:
-    if have.meters != want.meters:
-        for meter_id, meter in want.meters.items():
-            if have.meters.get(meter_id) != meter:
-                message = messages.set_meter(meter_id, meter, exists=meter_id in have.meters)
-                yield Change(Stage.PREPARE, message, "a meter", meter.flow_id)
+    if have is want:
+        return
+    for meter_id, meter in differing(have.meters, want.meters).items():
+        message = messages.set_meter(meter_id, meter, exists=meter_id in have.meters)
+        yield Change(Stage.PREPARE, message, "a meter", meter.flow_id)
     for number in sorted(have.tables.keys() | want.tables.keys(), reverse=True):
         old, new = have.tables.get(number, {}), want.tables.get(number, {})
         if old is new or old == new:
             continue
-        for rule_key, rule in new.items():
-            if old.get(rule_key) != rule:
-                steers = rule.meter is not None or rule_key in old
-                stage = (
-                    Stage.SHARED if not rule.flow_id else Stage.STEER if steers else Stage.PREPARE
-                )
-                message = messages.add_rule(number, rule_key, rule)
-                yield Change(stage, message, "a rule", rule.flow_id)
+        for rule_key, rule in differing(old, new).items():
+            steers = rule.meter is not None or rule_key in old
+            stage = Stage.SHARED if not rule.flow_id else Stage.STEER if steers else Stage.PREPARE
+            yield Change(stage, messages.add_rule(number, rule_key, rule), "a rule", rule.flow_id)
         for rule_key in old.keys() - new.keys():
             yield Change(Stage.REMOVE, messages.delete_rule(number, rule_key), "to delete a rule")
     for meter_id in have.meters.keys() - want.meters.keys():
