@@ -111,7 +111,7 @@ def choose_pairs(graph: nx.Graph, count: int) -> list[tuple[int, int, float]]:
     uses: Counter[int] = Counter()
     pairs = []
     for _ in range(count):
-        path = min(candidates, key=lambda path: (uses[path[0]] + uses[path[-1]], -len(path)))
+        path = min(candidates, key=lambda path: (-len(path), uses[path[0]] + uses[path[-1]]))
         uses.update((path[0], path[-1]))
         pairs.append((path[0], path[-1], nx.path_weight(graph, path, "delay_s")))
     return pairs

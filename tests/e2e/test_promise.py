@@ -28,7 +28,7 @@ def ring(framework, record_testsuite_property):
     network = f"ring:4,speed={SPEED_BPS}bit,delay={LINK_DELAY_S}s"
     with Lab(network, framework=framework) as lab:
         record_testsuite_property("lab", f"{lab.datapath} datapath, netem {has_netem()}")
-        assert lab.client.health()["framework"] == framework
+        assert lab.client.health()["framework"].split()[0] == framework
         yield lab
 
 

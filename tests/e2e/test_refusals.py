@@ -17,7 +17,8 @@ NETWORK = "line:3,speed=10Mbit,delay=0"
 
 class TestOnAHealthyNetwork:
     @pytest.fixture(scope="class")
-    def line(self):
+    @classmethod
+    def line(cls):
         with Lab(NETWORK) as lab:
             lab.reserve(STREAM, 0.2)
             yield lab
