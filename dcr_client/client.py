@@ -5,13 +5,21 @@ import json
 import os
 import ssl
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
-from urllib.parse import urlsplit
+from contextlib import contextmanager, suppress
+from typing import Any, TypedDict, Unpack
+from urllib.parse import SplitResult, urlsplit
 
 from dcr_client.types import Event, Flow, Health, Match, Problem, Quote, Topology
 
 DEFAULT_URL = "http://127.0.0.1:8080"
+
+
+class FlowOptions(TypedDict, total=False):
+    """`name` makes a retry safe, and `bidirectional` reserves both directions or neither."""
+
+    name: str | None
+    lifetime_s: float | None
+    bidirectional: bool
 
 
 class ApiError(RuntimeError):
@@ -45,14 +53,13 @@ class Client:
         timeout_s: float = 60.0,
     ) -> None:
         self.url = (url or os.environ.get("DCR_API") or DEFAULT_URL).rstrip("/")
-        self._parts = urlsplit(self.url)
-        if self._parts.scheme not in ("http", "https") or not self._parts.hostname:
-            raise ValueError(f"{self.url!r} is not an API address: write it like {DEFAULT_URL}")
-        self._token = token or os.environ.get("DCR_TOKEN")
+        self._parts = _split_url(self.url)
+        self._token = (token or os.environ.get("DCR_TOKEN") or "").strip()
+        if not all("!" <= character <= "~" for character in self._token):
+            raise ValueError("the API's token must be one word of ASCII characters")
         self._timeout_s = timeout_s
-        self._tls = None
-        if self._parts.scheme == "https":
-            self._tls = ssl.create_default_context(cafile=ca_cert or os.environ.get("DCR_CA_CERT"))
+        secure = self._parts.scheme == "https"
+        self._tls = _trusting(ca_cert or os.environ.get("DCR_CA_CERT")) if secure else None
 
     def add_flow(
         self,
@@ -60,14 +67,11 @@ class Client:
         rate_bps: float,
         burst_bits: float,
         deadline_s: float,
-        *,
-        name: str | None = None,
-        lifetime_s: float | None = None,
-        bidirectional: bool = False,
+        **options: Unpack[FlowOptions],
     ) -> Flow:
         """Admit a flow; it is in force on return. Repeating a named request changes nothing."""
-        body = _body(match, rate_bps, burst_bits, deadline_s, bidirectional)
-        return self.request("POST", "/v1/flows", body | _given(name=name, lifetime_s=lifetime_s))
+        body = _body(match, rate_bps, burst_bits, deadline_s, options)
+        return self.request("POST", "/v1/flows", body)
 
     def preview(
         self,
@@ -75,11 +79,10 @@ class Client:
         rate_bps: float,
         burst_bits: float,
         deadline_s: float,
-        *,
-        bidirectional: bool = False,
+        **options: Unpack[FlowOptions],
     ) -> Quote:
         """What `add_flow` would reserve now."""
-        body = _body(match, rate_bps, burst_bits, deadline_s, bidirectional)
+        body = _body(match, rate_bps, burst_bits, deadline_s, options)
         return self.request("POST", "/v1/flows?dry_run=true", body)
 
     def add_flows(self, requests: Sequence[Mapping[str, object]]) -> list[Flow]:
@@ -94,11 +97,14 @@ class Client:
         burst_bits: float | None = None,
         deadline_s: float | None = None,
         lifetime_s: float | None = None,
+        keep_forever: bool = False,
     ) -> Flow:
-        """Change a flow. On `Refused` it keeps the reservation that it had."""
+        """Change a flow; `keep_forever` removes its lifetime. On `Refused` it stays as it was."""
         body = _given(
             rate_bps=rate_bps, burst_bits=burst_bits, deadline_s=deadline_s, lifetime_s=lifetime_s
         )
+        if keep_forever:
+            body["lifetime_s"] = None
         return self.request("PATCH", f"/v1/flows/{int(flow_id)}", body)
 
     def remove_flow(self, flow_id: int) -> Flow | None:
@@ -163,6 +169,11 @@ class Client:
                 if response.status >= 300:
                     raise _error(response)
                 yield response
+        except ssl.SSLCertVerificationError as error:
+            raise Unreachable(
+                f"the certificate of {self.url} is not trusted ({error.verify_message}); "
+                "set DCR_CA_CERT to the file of the authority that signed it"
+            ) from error
         except (OSError, http.client.HTTPException) as error:
             raise Unreachable(
                 f"no answer from a controller at {self.url} ({error}); "
@@ -172,16 +183,28 @@ class Client:
             connection.close()
 
 
+def _split_url(url: str) -> SplitResult:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        plain = url.isprintable() and " " not in url and not (parts.query or parts.username)
+        if plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return parts
+    raise ValueError(f"{url!r} is not an API address: write it like {DEFAULT_URL}")
+
+
+def _trusting(ca_cert: str | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_cert)
+    except OSError as error:
+        raise ValueError(f"cannot read a certificate from {ca_cert}: {error.strerror}") from None
+
+
 def _body(
-    match: Match, rate_bps: float, burst_bits: float, deadline_s: float, bidirectional: bool
+    match: Match, rate_bps: float, burst_bits: float, deadline_s: float, options: FlowOptions
 ) -> dict[str, object]:
-    return {
-        "match": match,
-        "rate_bps": rate_bps,
-        "burst_bits": burst_bits,
-        "deadline_s": deadline_s,
-        "bidirectional": bidirectional,
-    }
+    return _given(
+        match=match, rate_bps=rate_bps, burst_bits=burst_bits, deadline_s=deadline_s, **options
+    )
 
 
 def _given(**fields: object) -> dict[str, object]:

@@ -59,7 +59,7 @@ def _operation(route: Route, schemas: dict[Any, Any]) -> dict[str, Any]:
 
     queries = route.query.model_json_schema()["properties"].items()
     parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in queries]
-    operation = {
+    operation: dict[str, Any] = {
         "operationId": route.handler.__name__,
         "summary": route.handler.__doc__,
         "parameters": [_FLOW_ID, *parameters] if "{id}" in route.path else parameters,

@@ -1,0 +1,174 @@
+"""`dcr flows`: add, list, show, change and remove a running controller's flows."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from pathlib import Path
+from typing import Any, cast
+
+from dcr_cli import remote
+from dcr_cli.flags import read_flag
+from dcr_cli.flow_report import print_flow, print_flows, print_quote
+from dcr_cli.output import print_json, printable
+from dcr_client import ApiError, Client, Match
+from dcr_core.units import parse_rate, parse_size, parse_time
+
+# Each quantity's field in the API: its flag, how it is read, and its help.
+_QUANTITIES: dict[str, tuple[str, Callable[[str], float], str]] = {
+    "rate_bps": ("rate", parse_rate, "sustained rate, such as 2Mbit"),
+    "burst_bits": ("burst", parse_size, "largest burst, such as 7570B"),
+    "deadline_s": ("deadline", parse_time, "delay never to exceed, such as 50ms"),
+    "lifetime_s": ("lifetime", parse_time, "release it after this long, such as 10min"),
+}
+_FLAGS = {field: flag for field, (flag, _, _) in _QUANTITIES.items()} | {"ip_proto": "proto"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    remote.add_connection(parser)
+    parser.set_defaults(act=_list)
+    actions = parser.add_subparsers(metavar="ACTION")
+
+    def action(act: Callable[..., None], summary: str) -> argparse.ArgumentParser:
+        child = actions.add_parser(act.__name__.lstrip("_"), help=summary, description=summary)
+        child.set_defaults(act=act)
+        remote.add_connection(child)
+        return child
+
+    _configure_add(action(_add, "admit a flow"))
+    action(_list, "list the flows (the default)")
+    flow: dict[str, Any] = {"metavar": "FLOW", "help": "a flow's id or name"}
+    action(_show, "show a flow's path, counters and delay budget").add_argument("flow", **flow)
+    change = action(_change, "change a flow; it stays as it was if the change does not fit")
+    change.add_argument("flow", **flow)
+    for flag, _, meaning in _QUANTITIES.values():
+        change.add_argument(f"--{flag}", help=meaning + (", or none" if flag == "lifetime" else ""))
+    action(_remove, "release flows").add_argument("flows", nargs="+", **flow)
+
+
+def _configure_add(parser: argparse.ArgumentParser) -> None:
+    for flag, meaning in (("--src", "sender's"), ("--dst", "receiver's")):
+        meaning = f"the {meaning} IP address or, inside `dcr lab`, its name"
+        parser.add_argument(flag, metavar="HOST", required=True, help=meaning)
+    parser.add_argument("--proto", help="udp, tcp or a protocol number; default: any")
+    parser.add_argument("--src-port", metavar="PORT", type=int, help="needs --proto udp or tcp")
+    parser.add_argument("--dst-port", metavar="PORT", type=int, help="needs --proto udp or tcp")
+    parser.add_argument("--dscp", type=int, help="0 to 63; default: any")
+    for flag, _, meaning in _QUANTITIES.values():
+        parser.add_argument(f"--{flag}", required=flag != "lifetime", help=meaning)
+    parser.add_argument("--name", help="repeating a named request returns the same flow")
+    parser.add_argument("--bidirectional", action="store_true", help="reserve both ways or neither")
+    parser.add_argument("--dry-run", action="store_true", help="only show what would be reserved")
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        args.act(remote.connect(args), args)
+    except ApiError as error:
+        if "json" in args:
+            print_json(error.problem)
+        print(f"dcr flows: {printable(_explain(error))}", file=sys.stderr)
+        return 2 if error.status == 422 else 1
+    return 0
+
+
+def _explain(error: ApiError) -> str:
+    """The API's reason, with a field called by its flag."""
+    if field := error.problem.get("field"):
+        name = field.rpartition(".")[2].removeprefix("ipv4_").removeprefix("ipv6_")
+        return f"--{_FLAGS.get(name, name).replace('_', '-')}{error.reason.removeprefix(field)}"
+    return f"refused: {error.reason}" if error.status == 409 else error.reason
+
+
+def _add(client: Client, args: argparse.Namespace) -> None:
+    request = {**_quantities(args), "name": args.name, "bidirectional": args.bidirectional}
+    if args.dry_run:
+        _report(args, client.preview(_match(args), **request), print_quote)
+        print("Nothing was reserved.", file=sys.stderr)
+    else:
+        _report(args, client.add_flow(_match(args), **request), print_flow)
+
+
+def _list(client: Client, args: argparse.Namespace) -> None:
+    _report(args, {"flows": client.flows()}, lambda answer: print_flows(answer["flows"]))
+
+
+def _show(client: Client, args: argparse.Namespace) -> None:
+    _report(args, client.flow(_find(client, args.flow)), print_flow)
+
+
+def _change(client: Client, args: argparse.Namespace) -> None:
+    if forever := args.lifetime == "none":
+        args.lifetime = None
+    fields = _quantities(args)
+    if not (fields or forever):
+        raise ValueError("say what to change: --rate, --burst, --deadline or --lifetime")
+    flow = client.change_flow(_find(client, args.flow), keep_forever=forever, **fields)
+    _report(args, flow, print_flow)
+
+
+def _remove(client: Client, args: argparse.Namespace) -> None:
+    """Every flow is looked up first, so that a mistyped one releases nothing."""
+    flows = [client.flow(_find(client, text)) for text in args.flows]
+    outcome: dict[str, list[int]] = {"released": [], "releasing": []}
+    for flow in flows:
+        if any(flow["id"] in ids for ids in outcome.values()):
+            continue
+        held = client.remove_flow(flow["id"])
+        for flow_id in filter(None, (flow["id"], flow["reverse_id"])):
+            outcome["releasing" if held else "released"].append(flow_id)
+            if "json" not in args:
+                state = f"is being released, but {held['reason']}" if held else "is released"
+                print(printable(f"Flow {flow_id} {state}."))
+    if "json" in args:
+        print_json(outcome)
+
+
+def _report(args: argparse.Namespace, answer: Any, as_text: Callable[[Any], None]) -> None:
+    (print_json if "json" in args else as_text)(answer)
+
+
+def _quantities(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        field: read_flag(f"--{flag}", text, parse)
+        for field, (flag, parse, _) in _QUANTITIES.items()
+        if (text := getattr(args, flag)) is not None
+    }
+
+
+def _match(args: argparse.Namespace) -> Match:
+    src, dst = read_flag("--src", args.src, _address), read_flag("--dst", args.dst, _address)
+    proto = args.proto and (int(args.proto) if args.proto.isdecimal() else args.proto.lower())
+    fields = {
+        f"ipv{src.version}_src": str(src),
+        f"ipv{dst.version}_dst": str(dst),
+        "ip_proto": proto,
+        "src_port": args.src_port,
+        "dst_port": args.dst_port,
+        "dscp": args.dscp,
+    }
+    return cast(Match, {name: value for name, value in fields.items() if value is not None})
+
+
+def _address(text: str) -> IPv4Address | IPv6Address:
+    try:
+        return ip_address(text)
+    except ValueError:
+        if not (lab := os.environ.get("DCR_LAB")):
+            raise ValueError(f"{text!r} is not an IP address") from None
+    for host in json.loads(Path(lab).read_text())["hosts"]:
+        if host["name"] == text:
+            return ip_address(host["ip"])
+    raise ValueError(f"{text!r} is neither an IP address nor a host of this lab")
+
+
+def _find(client: Client, text: str) -> int:
+    """A flow's id. Digits are always an id, and anything else is a name."""
+    if text.isascii() and text.isdecimal():
+        return int(text)
+    for flow in client.flows():
+        if flow["name"] == text:
+            return flow["id"]
+    raise ApiError(404, {"code": "not_found", "reason": f"there is no flow named {text!r}"})
