@@ -13,18 +13,18 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mininet_scripts import reaper
-from mininet_scripts.system import check_machine, new_namespace, run, set_sysctls
+from mininet_scripts.system import PACKAGES, check_machine, new_namespace, run, set_sysctls
 
 
 @contextmanager
-def sandbox() -> Iterator[Path]:
+def sandbox(tools: Iterable[str] = PACKAGES) -> Iterator[Path]:
     """Run the block in a new sandbox and yield its folder. Sandboxes nest; the innermost counts."""
-    check_machine()
+    check_machine(tools)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     home = os.readlink("/proc/thread-self/ns/uts")

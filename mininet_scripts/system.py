@@ -5,7 +5,7 @@ import os
 import shutil
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
@@ -27,11 +27,11 @@ PACKAGES = {
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def check_machine() -> None:
+def check_machine(tools: Iterable[str] = PACKAGES) -> None:
     """Raise RuntimeError, with the remedy, unless a lab can start here."""
     if os.geteuid() != 0:
         raise RuntimeError("the lab needs root to make network namespaces: run it with sudo")
-    if missing := {package for tool, package in PACKAGES.items() if not shutil.which(tool)}:
+    if missing := {PACKAGES[tool] for tool in tools if not shutil.which(tool)}:
         raise RuntimeError(f"the lab needs more tools: apt-get install {' '.join(sorted(missing))}")
 
 
