@@ -19,20 +19,20 @@ class Faults:
 
     def link_down(self, a: str, b: str | None = None, index: int = 0) -> None:
         """Take the carrier away at both ends."""
-        _set_state(self._ends(a, b, index), "down")
+        _set_state(self.ends(a, b, index), "down")
 
     def link_up(self, a: str, b: str | None = None, index: int = 0) -> None:
-        _set_state(self._ends(a, b, index), "up")
+        _set_state(self.ends(a, b, index), "up")
 
     def silence_link(self, a: str, b: str | None = None, index: int = 0) -> None:
         """Lose every frame in both directions, while the carrier stays up."""
-        for end in self._ends(a, b, index):
+        for end in self.ends(a, b, index):
             with network_of(end.node.pid):
                 run(["tc", "qdisc", "add", "dev", end, "clsact"])
                 run(["tc", "filter", "add", "dev", end, "egress", *_DROP_ALL])
 
     def unsilence_link(self, a: str, b: str | None = None, index: int = 0) -> None:
-        for end in self._ends(a, b, index):
+        for end in self.ends(a, b, index):
             with network_of(end.node.pid):
                 run(["tc", "qdisc", "del", "dev", end, "clsact"])
 
@@ -55,7 +55,10 @@ class Faults:
         self._point_at(name, f"tcp:127.0.0.1:{self._net.controllers[0].port}")
 
     def move_host(self, name: str, to: str) -> None:
-        """Plug a host into a new port of switch `to`, and have it announce itself there."""
+        """Plug a host into a new port of switch `to`, and have it announce itself there.
+
+        The port may have no rules yet: `lab.wait_ready()` repeats it until it is heard.
+        """
         host, new = self._net[name], self._net[to]
         port = host.intf().link.intf1
         old, number = port.node, new.newPort()
@@ -70,7 +73,8 @@ class Faults:
     def _point_at(self, name: str, target: str) -> None:
         self._net[name].ovs.vsctl("set", "Controller", name, f'target="{target}"')
 
-    def _ends(self, a: str, b: str | None, index: int) -> list[Any]:
+    def ends(self, a: str, b: str | None = None, index: int = 0) -> list[Any]:
+        """A link's two interfaces, in the same order however it is named."""
         if b is None:
             links = [link for link in self._net.links if a in (link.intf1.name, link.intf2.name)]
         else:

@@ -145,7 +145,7 @@ class Lab:
         self.start_controller(wait=wait)
 
     def wait_ready(self, timeout_s: float = 240.0) -> None:
-        """Wait until the controller knows every switch, link and host, and has settled."""
+        """Wait until the controller knows every switch, link and host's place, and has settled."""
         self.controller.wait_ready(timeout_s)
         missing: list[str] = []
 
@@ -169,8 +169,12 @@ class Lab:
         found = {link["port_name"] for link in topology["links"] if link["up"]}
         cables = [link for link in self.net.links if isinstance(link.intf2.node, LabSwitch)]
         ports = [end.name for link in cables for end in (link.intf1, link.intf2)]
-        known = {address for host in topology["hosts"] for address in host["addresses"]}
-        hosts = [host for host in self.hosts if not {host.ip, host.ip6} <= known]
+        places = {ip: host["port_name"] for host in topology["hosts"] for ip in host["addresses"]}
+        hosts = [
+            host
+            for host in self.hosts
+            if not places.get(host.ip) == places.get(host.ip6) == host.intf().link.intf1.name
+        ]
         for host in hosts:
             with suppress(OSError):  # its link may not be up yet
                 host.announce()

@@ -1,8 +1,9 @@
 """The process that sends all of a lab's traffic: `python sender.py`, on the standard library alone.
 
 It is handed sockets that were opened in the hosts, so one clock and one loop serve them all. It
-reads a line of JSON, says "ready", starts at the next line, and stops at the one after or when
-all streams have ended. Then it prints, for each stream, the time at which each packet was sent.
+reads a line of JSON, says "ready", and starts at the next line. "open T" lets gated streams that
+start by T begin. It stops at any other line, or when all streams have ended. Then it prints, for
+each stream, the time at which each packet was sent.
 """
 
 import gc
@@ -16,9 +17,19 @@ import sys
 import time
 from array import array
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 SEQUENCE = struct.Struct("!I")
+
+
+class Beat(NamedTuple):
+    """When a source sends. Sources with the same beat burst together."""
+
+    start_s: float
+    stop_s: float
+    period_s: float
+    catches_up: bool
+    gated: bool
 
 
 class Source:
@@ -39,23 +50,41 @@ class Source:
                 continue  # the host's link is down: the packet counts as lost
 
 
-def send(beats: dict[tuple[Any, ...], list[Source]]) -> None:
-    """Run until told to stop. A beat is the sources that share a start, stop, period and kind."""
+def send(beats: dict[Beat, list[Source]]) -> None:
+    """Run until told to stop."""
     origin = time.monotonic()
-    agenda = [(beat[0], beat) for beat in beats]
-    heapq.heapify(agenda)
-    while agenda:
-        due, beat = heapq.heappop(agenda)
-        _, stop_s, period_s, catches_up = beat
-        if due >= stop_s:
+    agenda: list[tuple[float, Beat]] = []
+
+    def plan(beat: Beat, due: float) -> None:
+        if due < beat.stop_s:
+            heapq.heappush(agenda, (due, beat))
+
+    gated = sorted(beat for beat in beats if beat.gated)
+    for beat in beats.keys() - gated:
+        plan(beat, beat.start_s)
+    while agenda or gated:
+        wait_s = max(0.0, origin + agenda[0][0] - time.monotonic()) if agenda else None
+        if select.select([sys.stdin], [], [], wait_s)[0]:
+            command, _, time_s = read_line().partition(" ")
+            if command != "open":
+                return
+            while gated and gated[0].start_s <= float(time_s):
+                beat = gated.pop(0)
+                plan(beat, max(beat.start_s, time.monotonic() - origin))
             continue
-        if select.select([sys.stdin], [], [], max(0.0, origin + due - time.monotonic()))[0]:
-            return
+        due, beat = heapq.heappop(agenda)
         for source in beats[beat]:
             source.burst()
         # Counting from the burst's real end keeps a stream within its bucket whatever delays us.
-        now = time.monotonic() - origin
-        heapq.heappush(agenda, ((due if catches_up else now) + period_s, beat))
+        plan(beat, (due if beat.catches_up else time.monotonic() - origin) + beat.period_s)
+
+
+def read_line() -> str:
+    """Unbuffered, so that select sees the next line."""
+    line = b""
+    while (byte := os.read(sys.stdin.fileno(), 1)) not in (b"", b"\n"):
+        line += byte
+    return line.decode()
 
 
 def main() -> None:
@@ -63,10 +92,10 @@ def main() -> None:
     sources = [Source(spec) for spec in specs]
     beats = defaultdict(list)
     for spec, source in zip(specs, sources, strict=True):
-        beats[tuple(spec["beat"])].append(source)
+        beats[Beat(*spec["beat"])].append(source)
     gc.disable()
     print("ready", flush=True)
-    os.read(sys.stdin.fileno(), len("start\n"))  # unbuffered, so that select sees the next line
+    read_line()
     send(beats)
     for source in sources:
         print(source.sent_ns.tobytes().hex())

@@ -43,7 +43,8 @@ def measure(
 class Traffic:
     """Traffic in the background, from entering the block until `stop()` or `duration_s`.
 
-    Afterwards it listens until all has arrived, or nothing has for `linger_s`.
+    Afterwards it listens until all has arrived, or nothing has for `linger_s`. With `gated`, a
+    stream that is not a flood also waits for `open_gate`.
     """
 
     def __init__(
@@ -54,9 +55,10 @@ class Traffic:
         floods: Sequence[Flood] = (),
         duration_s: float = math.inf,
         linger_s: float = 0.5,
+        gated: bool = False,
     ) -> None:
         self._lab, self._streams, self._floods = lab, list(streams), list(floods)
-        self._duration_s, self._linger_s = duration_s, linger_s
+        self._duration_s, self._linger_s, self._gated = duration_s, linger_s, gated
         self._done = threading.Event()
 
     def __enter__(self) -> Self:
@@ -96,6 +98,10 @@ class Traffic:
         """Wait until `count` more packets of every stream have arrived."""
         wanted = np.add(self.received(), count)
         wait_until(lambda: all(self.received() >= wanted), "packets of every stream", timeout_s)
+
+    def open_gate(self, start_s: float) -> None:
+        """Let the streams begin whose start is no later than `start_s`."""
+        self._tell(f"open {start_s!r}")
 
     def stop(self) -> list[Delays]:
         """Stop sending now, and return each stream's delays."""
@@ -141,13 +147,13 @@ class Traffic:
                 receiver.drain()
 
     def _spec(self, stream: Stream, outlet: socket.socket) -> dict[str, object]:
-        stop_s = min(stream.stop_s, self._duration_s)
+        stop_s, flood = min(stream.stop_s, self._duration_s), isinstance(stream, Flood)
         return {
             "descriptor": outlet.fileno(),
             "address": (_address(self._lab.host(stream.dst), stream), stream.port),
             "payload_bytes": stream.frame_bytes - (62 if stream.ipv6 else 42),
             "frames": stream.frames_per_burst,
-            "beat": (stream.start_s, stop_s, stream.period_s, isinstance(stream, Flood)),
+            "beat": (stream.start_s, stop_s, stream.period_s, flood, self._gated and not flood),
         }
 
     def _pin_neighbours(self, streams: Sequence[Stream]) -> None:
