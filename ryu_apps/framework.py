@@ -13,7 +13,7 @@ import os
 import socket
 import ssl
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -64,11 +64,24 @@ def launch(arguments: Sequence[str]) -> None:
 
 def config_sections() -> dict[str, dict[str, str]]:
     """The text of every setting in the launcher's configuration files, by section."""
+    return read_config(module("cfg").CONF.config_file)
+
+
+def read_config(paths: Iterable[str | os.PathLike[str]]) -> dict[str, dict[str, str]]:
+    """The same for any files. Later ones win."""
     from oslo_config.cfg import ConfigParser
+    from oslo_config.iniparser import ParseError
 
     sections: dict[str, dict[str, list[str]]] = {}
-    for path in module("cfg").CONF.config_file:
-        ConfigParser(os.path.expanduser(path), sections).parse()
+    for path in paths:
+        try:
+            ConfigParser(os.path.expanduser(path), sections).parse()
+        except OSError as error:
+            raise ValueError(f"{path}: cannot be read: {error.strerror}") from None
+        except ParseError as error:
+            raise ValueError(f"{path}, line {error.lineno}: {error.msg}") from None
+        except UnicodeDecodeError:
+            raise ValueError(f"{path}: save the file as UTF-8") from None
     return {
         section.lower(): {key: values[-1] for key, values in entries.items()}
         for section, entries in sections.items()

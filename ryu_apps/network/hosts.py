@@ -39,7 +39,7 @@ class Hosts:
         self._notify = notify
         self._by_mac: dict[str, Host] = {}
         self._by_address: dict[str, Host] = {}
-        self._challenges: dict[str, Challenge] = {}  # By the owner's MAC.
+        self._challenges: dict[str, Challenge] = {}  # By the MAC or IP address that is claimed.
         self.pinned: Container[str] = ()  # Addresses in use by flows, which are never evicted.
         self.version = 0
         for host in known:
@@ -56,53 +56,61 @@ class Hosts:
 
     def see(self, port: PortId, mac: str, address: str | None) -> bool:
         """Note a frame's source. Returns whether that source may send from this port."""
-        challenge = self._challenges.get(mac)
-        if challenge and challenge.owner_port == port and not challenge.answered:
-            challenge.answered, challenge.rounds = True, 0
-            self._notify(
-                "host.spoofed",
-                f"switch {challenge.port.dpid} port {challenge.port.number} used "
-                f"{challenge.address or challenge.mac}, whose owner is on another port; dropped",
-            )
-        rivals = [
-            owner
-            for owner in (self.with_mac(mac), self.with_address(address))
-            if owner and owner.port != port and owner.addresses and self._is_up(owner.port)
-        ]
-        for owner in rivals:
-            self._challenges.setdefault(owner.mac, Challenge(owner.port, port, mac, address))
-        return not rivals and self._bind(port, mac, address)
+        contested = False
+        for name in filter(None, (mac, address)):
+            owner = self._owner(name)
+            if owner and owner.port == port:
+                self._defend(name, port)
+            elif owner and owner.addresses and self._is_up(owner.port):
+                self._challenges.setdefault(name, Challenge(owner.port, port, mac, address))
+                contested = True
+        return not contested and self._bind(port, mac, address)
 
     def end_round(self, acknowledged: Container[int]) -> list[tuple[PortId, str]]:
         """Let silent owners yield. Returns the owners to ask again: port and address."""
         questions = []
-        for mac, challenge in list(self._challenges.items()):
-            owner = self.with_mac(mac)
+        for name, challenge in list(self._challenges.items()):
+            owner = self._owner(name)
             challenge.rounds += challenge.owner_port.dpid in acknowledged
             if owner is None or owner.port != challenge.owner_port:
-                del self._challenges[mac]
+                del self._challenges[name]
             elif challenge.answered:
                 if challenge.rounds > ROUNDS_TO_REST:
-                    del self._challenges[mac]
+                    del self._challenges[name]
             elif challenge.rounds <= ROUNDS_TO_YIELD:
-                questions += [(owner.port, address) for address in owner.addresses[:8]]
+                asked = owner.addresses[:8] if name == owner.mac else (name,)
+                questions += [(owner.port, address) for address in asked]
             else:
-                del self._challenges[mac]
-                self._yield(owner, challenge)
+                del self._challenges[name]
+                self._yield(owner, name, challenge)
         return questions
 
     def forget(self, gone: Callable[[Host], bool]) -> None:
         for host in list(filter(gone, self._by_mac.values())):
             self._remove(host)
 
-    def _yield(self, owner: Host, challenge: Challenge) -> None:
+    def _owner(self, name: str) -> Host | None:
+        return self.with_mac(name) or self.with_address(name)
+
+    def _defend(self, name: str, port: PortId) -> None:
+        """The owner has just used this MAC or IP address, so a claim on it is false."""
+        challenge = self._challenges.get(name)
+        if challenge and challenge.owner_port == port and not challenge.answered:
+            challenge.answered, challenge.rounds = True, 0
+            self._notify(
+                "host.spoofed",
+                f"switch {challenge.port.dpid} port {challenge.port.number} used {name}, "
+                "whose owner is on another port; dropped",
+            )
+
+    def _yield(self, owner: Host, name: str, challenge: Challenge) -> None:
         """Give up on a silent owner; the claim may still have another owner to get past."""
         if not self._is_up(challenge.port):
             return
-        if owner.mac == challenge.mac:
-            self._bind(challenge.port, owner.mac, None)
+        if name == owner.mac:
+            self._bind(challenge.port, name, None)
         else:
-            self._remove(owner)
+            self._drop_address(owner, name)
         self.see(challenge.port, challenge.mac, challenge.address)
 
     def _bind(self, port: PortId, mac: str, address: str | None) -> bool:

@@ -1,5 +1,6 @@
 """Watches the network: runs the probe rounds, and gathers all that is known into a Topology."""
 
+import logging
 import ssl
 import time
 from collections import Counter
@@ -18,6 +19,8 @@ from ryu_apps.switches import inventory, tc
 from ryu_apps.switches.channel import Channel, Channels, Exchange, packet_outs
 from ryu_apps.switches.ovsdb import Database
 
+log = logging.getLogger("dcr")
+
 ROUNDS_TO_SILENT = 4  # A switch that leaves a round unanswered this long counts as disconnected,
 ROUNDS_TO_HANG_UP = 60  # and then is.
 FAULT_S = 10.0  # How long a port where queues failed is avoided before it is tried again.
@@ -29,7 +32,7 @@ class Observer:
     ) -> None:
         declared = read_declarations(settings.network_file) if settings.network_file else {}
         addresses = {settings.ovsdb} | {s.ovsdb for s in declared.values() if s.ovsdb}
-        tls = _ovsdb_tls(settings) if any(a.startswith("ssl:") for a in addresses) else None
+        tls = ovsdb_tls(settings) if any(a.startswith("ssl:") for a in addresses) else None
         self.channels = Channels()
         self.discovery = Discovery(known, settings.addresses_per_port, events, signals.resurvey)
         self.databases = {a: Database(a, tls, events, signals.ovsdb_changed) for a in addresses}
@@ -77,6 +80,9 @@ class Observer:
         )
         sighting = self.discovery.sighting()
         topology = self._surveyor.survey(sighting, evidence)
+        for port in topology.ports.values():
+            if port.ifindex in evidence.foreign_qdiscs:  # That explains it, and its end will show.
+                self._faults.pop(port.id, None)
         deleted = [
             node
             for dpid, node in topology.nodes.items()
@@ -95,8 +101,11 @@ class Observer:
         while True:
             # After a stall, give the replies half a round to be read before judging them.
             due = max(due + ROUND_S, time.monotonic() + ROUND_S / 2)
-            time.sleep(due - time.monotonic())
-            self._round(programmed)
+            time.sleep(max(0.0, due - time.monotonic()))
+            try:
+                self._round(programmed)
+            except Exception:
+                log.exception("a probe round failed")
 
     def _round(self, programmed: Callable[[Channel], bool]) -> None:
         """Close the last round and start the next, on each switch that has caught up."""
@@ -122,7 +131,8 @@ class Observer:
         return {c.dpid for c in channels if self._unanswered[c] < ROUNDS_TO_SILENT}
 
 
-def _ovsdb_tls(settings: Settings) -> ssl.SSLContext:
+def ovsdb_tls(settings: Settings) -> ssl.SSLContext:
+    """The client's side of every `ssl:` OVSDB address."""
     if not (settings.ovsdb_tls_cert and settings.ovsdb_tls_key and settings.ovsdb_tls_ca):
         raise ValueError("an ssl: address needs ovsdb_tls_cert, ovsdb_tls_key and ovsdb_tls_ca")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
