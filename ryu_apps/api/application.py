@@ -30,6 +30,12 @@ _REFUSAL_STATUS = {
     "store": 503,
     "busy": 503,
 }
+_MESSAGES = {
+    "extra_forbidden": "unknown field",
+    "missing": "this field is required",
+    "ip_v4_address": "must be an IPv4 address",
+    "ip_v6_address": "must be an IPv6 address",
+}
 _EVERY_ANSWER = {
     "Cache-Control": "no-store",
     "X-Content-Type-Options": "nosniff",
@@ -67,7 +73,7 @@ class Application:
         check_access(environ, self._token)
         route, flow_id = _find_route(method, path)
         try:
-            query = route.query.model_validate(dict(parse_qsl(environ["QUERY_STRING"], True)))
+            query = route.query.model_validate(_parameters(environ["QUERY_STRING"]))
             body = _read_body(environ, route.body) if route.body else None
         except ValidationError as error:
             raise _invalid(error) from None
@@ -90,6 +96,15 @@ def _find_route(method: str, path: str) -> tuple[Route, int]:
     return routes[method], int(one_flow[1]) if one_flow else 0
 
 
+def _parameters(query: str) -> dict[str, str]:
+    parameters: dict[str, str] = {}
+    for name, value in parse_qsl(query, keep_blank_values=True):
+        if name in parameters:
+            raise _wrong_field(name, "is given twice")
+        parameters[name] = value
+    return parameters
+
+
 def _read_body(environ: WSGIEnvironment, model: type[BaseModel]) -> Any:
     length = environ.get("CONTENT_LENGTH") or "0"
     if "HTTP_TRANSFER_ENCODING" in environ or not (length.isascii() and length.isdecimal()):
@@ -101,7 +116,9 @@ def _read_body(environ: WSGIEnvironment, model: type[BaseModel]) -> Any:
     try:
         data = environ["wsgi.input"].read(int(length))
     except OSError:
-        raise HttpError(400, "invalid", "the body is shorter than its Content-Length") from None
+        data = b""
+    if len(data) < int(length):
+        raise HttpError(400, "invalid", "the body is shorter than its Content-Length")
     return model.model_validate_json(data.removeprefix(b"\xef\xbb\xbf"))
 
 
@@ -110,15 +127,17 @@ def _invalid(error: ValidationError) -> HttpError:
     fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     if fault["type"] == "json_invalid":
         return HttpError(400, "invalid", fault["msg"])
-    location, message = [str(part) for part in fault["loc"]], fault["msg"]
+    location = [str(part) for part in fault["loc"]]
+    message = _MESSAGES.get(fault["type"]) or re.sub(r"^\w+ should", "must", fault["msg"])
     if isinstance(cause := fault.get("ctx", {}).get("error"), FieldError):
         location, message = [*location, cause.field], str(cause)
-    elif "ip_proto" in location:  # A union reports each of its members; one sentence is clearer.
-        location = location[: location.index("ip_proto") + 1]
+    elif location[-2:-1] == ["ip_proto"]:  # A union reports each member; one sentence is clearer.
+        location.pop()
         message = 'must be "udp", "tcp" or a protocol number from 1 to 255'
-    elif fault["type"] == "extra_forbidden":
-        message = "unknown field"
-    field = ".".join(location) or "body"
+    return _wrong_field(".".join(location) or "body", message)
+
+
+def _wrong_field(field: str, message: str) -> HttpError:
     invalid = HttpError(422, "invalid", f"{field}: {message}")
     invalid.problem["field"] = field
     return invalid

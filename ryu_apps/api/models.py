@@ -144,5 +144,14 @@ class AdmitQuery(Query):
     dry_run: bool = Field(False, description="Answer what would be reserved, and change nothing")
 
 
+class FlowsQuery(Query):
+    ids: str = Field(
+        default_factory=str,
+        pattern=rf"^[0-9]{{1,18}}(,[0-9]{{1,18}}){{0,{MAX_BATCH - 1}}}$",
+        description="Only these flows, such as 3,7,8. Only their own counters are read",
+    )
+    counters: bool = Field(True, description="False asks nothing of the switches")
+
+
 class EventsQuery(Query):
     after: int = Field(0, ge=0, description="Only events with a higher id")

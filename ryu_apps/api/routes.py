@@ -1,22 +1,27 @@
 """The routes. A handler's docstring is its summary in the OpenAPI document."""
 
 import importlib.metadata
-from collections.abc import Iterator
 
 from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic_core import to_json
 
 from dcr_client import types
 from ryu_apps import framework
 from ryu_apps.admission.model import Refusal, Reservation
 from ryu_apps.api import views
 from ryu_apps.api.http import Call, Response, Route, json_response
-from ryu_apps.api.models import AdmitQuery, BatchRequest, EventsQuery, FlowChange, FlowRequest
+from ryu_apps.api.models import (
+    AdmitQuery,
+    BatchRequest,
+    EventsQuery,
+    FlowChange,
+    FlowRequest,
+    FlowsQuery,
+)
+from ryu_apps.api.stream import EventStream
 from ryu_apps.controller import Controller
 from ryu_apps.switches.counters import NO_COUNTS, Counts
 
 VERSION = importlib.metadata.version("ryu-dcr")
-KEEP_ALIVE_S = 5.0
 
 
 def add_flow(call: Call) -> Response:
@@ -42,21 +47,21 @@ def add_batch(call: Call) -> Response:
 
 def list_flows(call: Call) -> Response:
     """List the flows, with counters at most a second old"""
-    snapshot, counts = call.controller.owner.snapshot, _all_counts(call.controller)
-    flows = [views.flow(flow, snapshot, counts) for _, flow in sorted(snapshot.flows.items())]
-    return json_response(200, {"flows": flows})
+    controller, snapshot, counts = call.controller, call.controller.owner.snapshot, NO_COUNTS
+    ids = set(map(int, call.query.ids.split(","))) if call.query.ids else snapshot.flows.keys()
+    flows = [snapshot.flows[flow_id] for flow_id in sorted(snapshot.flows.keys() & ids)]
+    if call.query.counters:
+        counts = _counts_of(flows, controller) if call.query.ids else _all_counts(controller)
+    return json_response(200, {"flows": [views.flow(flow, snapshot, counts) for flow in flows]})
 
 
 def get_flow(call: Call) -> Response:
     """Show one flow, with counters read just now"""
-    snapshot, counts = call.controller.owner.snapshot, NO_COUNTS
+    snapshot = call.controller.owner.snapshot
     flow = snapshot.flows.get(call.flow_id)
     if flow is None:
         raise Refusal("not_found", f"there is no flow {call.flow_id}")
-    if route := flow.route:
-        queues = [(hop.port, hop.queue_id) for hop in route.hops]
-        counts = call.controller.counters.of_flow((route.dpids[0], flow.meter_id), queues)
-    return json_response(200, views.flow(flow, snapshot, counts))
+    return json_response(200, views.flow(flow, snapshot, _counts_of([flow], call.controller)))
 
 
 def change_flow(call: Call) -> Response:
@@ -101,18 +106,9 @@ def list_events(call: Call) -> Response:
 
 def stream_events(call: Call) -> Response:
     """Follow events as they happen, as server-sent events"""
-
-    def stream(last_id: int) -> Iterator[bytes]:
-        yield b": connected\n\n"
-        while True:
-            events = call.controller.events.after(last_id, KEEP_ALIVE_S)
-            last_id = events[-1]["id"] if events else last_id
-            lines = (b"id: %d\ndata: %s\n\n" % (event["id"], to_json(event)) for event in events)
-            yield b"".join(lines) or b": idle\n\n"
-
     resumed = call.last_event_id
     last_id = int(resumed) if resumed.isdecimal() and len(resumed) < 20 else call.query.after
-    return Response(200, stream(last_id), "text/event-stream")
+    return Response(200, EventStream(call.controller.events, last_id), "text/event-stream")
 
 
 def get_metrics(call: Call) -> Response:
@@ -125,6 +121,17 @@ def get_metrics(call: Call) -> Response:
 
 def _flow_response(status: int, flow: Reservation, controller: Controller) -> Response:
     return json_response(status, views.flow(flow, controller.owner.snapshot))
+
+
+def _counts_of(flows: list[Reservation], controller: Controller) -> Counts:
+    counts = Counts({}, {})
+    for flow in flows:
+        if route := flow.route:
+            queues = [(hop.port, hop.queue_id) for hop in route.hops]
+            read = controller.counters.of_flow((route.dpids[0], flow.meter_id), queues)
+            counts.queues.update(read.queues)
+            counts.meters.update(read.meters)
+    return counts
 
 
 def _all_counts(controller: Controller) -> Counts:
@@ -166,7 +173,7 @@ ROUTES = [
         BatchRequest,
         AdmitQuery,
     ),
-    Route("GET", "/v1/flows", list_flows, {200: ("The flows", types.FlowList)}),
+    Route("GET", "/v1/flows", list_flows, {200: ("The flows", types.FlowList)}, query=FlowsQuery),
     Route("GET", "/v1/flows/{id}", get_flow, {200: ("The flow", types.Flow), **_NOT_FOUND}),
     Route(
         "PATCH",
@@ -193,7 +200,10 @@ ROUTES = [
         "GET",
         "/v1/events/stream",
         stream_events,
-        {200: ("One `data:` line of JSON for each event", "text/event-stream")},
+        {
+            200: ("One `data:` line of JSON for each event", "text/event-stream"),
+            503: ("Too many streams are open", types.Problem),
+        },
         query=EventsQuery,
     ),
     Route("GET", "/metrics", get_metrics, {200: ("The text exposition format", "text/plain")}),

@@ -1,0 +1,92 @@
+// One flow or preview: its bound, and where that goes hop by hop.
+
+import { $, el, setChildren, setText, swatch } from "./dom.js";
+import * as format from "./format.js";
+
+// The API calls each part NAME_s, and the style sheet has a colour --NAME.
+const PARTS = {
+  burst: "Burst",
+  queue: "Queue",
+  transmit: "Transmission",
+  link: "Link",
+  node: "Switch",
+  wire: "Wire allowance",
+};
+
+const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
+const total = (delay) => sum(Object.values(delay));
+const numberCell = (tag) => (text) => el(tag, { className: "number" }, text);
+
+// A bar whose full width is `scale_s`.
+function stack(delay, scale_s, className = "") {
+  const parts = Object.keys(PARTS).filter((part) => delay[`${part}_s`] > 0);
+  const blocks = parts.map((part) => {
+    const seconds = delay[`${part}_s`];
+    return Object.assign(swatch(part, seconds / scale_s), { title: `${PARTS[part]} ${format.time(seconds)}` });
+  });
+  return el("div", { className: `stack ${className}` }, ...blocks);
+}
+
+function hopTable(quote) {
+  const rows = [{ port_name: "Burst", delay: { burst_s: quote.burst_delay_s } }, ...quote.hops];
+  const longest = Math.max(...rows.map((row) => total(row.delay)));
+  const line = (hop) => {
+    const counters = hop.rate_bps ? [hop.tx_packets, hop.dropped_packets].map(format.count) : ["", ""];
+    return el(
+      "tr",
+      { title: hop.rate_bps ? `Queue ${hop.queue_id} of ${hop.switch}` : "The burst drains at the slowest hop's rate" },
+      el("td", {}, hop.port_name),
+      ...[hop.rate_bps && format.rate(hop.rate_bps), format.time(total(hop.delay))].map(numberCell("td")),
+      el("td", {}, stack(hop.delay, longest)),
+      ...counters.map(numberCell("td")),
+    );
+  };
+  const titles = ["Reserved", "Delay", "", "Sent", "Drops"].map(numberCell("th"));
+  const head = el("thead", {}, el("tr", {}, el("th", {}, "Port"), ...titles));
+  return el("table", {}, head, el("tbody", {}, ...rows.map(line)));
+}
+
+function budget(quote) {
+  const traffic = `${format.rate(quote.rate_bps)} in bursts of ${format.size(quote.burst_bits)}`;
+  const request = el("p", {}, format.match(quote.match), el("br"), el("span", { className: "muted" }, traffic));
+  if (!quote.hops.length) return [request];
+  const whole = { burst_s: quote.burst_delay_s };
+  for (const key of Object.keys(quote.hops[0].delay)) whole[key] = sum(quote.hops.map((hop) => hop.delay[key]));
+  const legend = Object.entries(PARTS)
+    .filter(([part]) => whole[`${part}_s`] > 0)
+    .map(([part, title]) => el("li", {}, swatch(part), `${title} ${format.time(whole[`${part}_s`])}`));
+  const deadline = ` at worst, for a deadline of ${format.time(quote.deadline_s)}`;
+  return [
+    request,
+    el("p", { className: "bound" }, el("strong", {}, format.time(quote.delay_bound_s)), deadline),
+    stack(whole, quote.deadline_s, "whole"),
+    el("ul", { className: "legend" }, ...legend),
+    hopTable(quote),
+    ...(quote.reverse ? budget(quote.reverse) : []),
+  ];
+}
+
+function facts({ meter, reverse_id, expires_at }) {
+  const sentences = [
+    meter.packets !== null &&
+      `The meter saw ${format.counted(meter.packets, "packet")} and dropped ${format.count(meter.dropped_packets)}.`,
+    reverse_id && `Flow ${reverse_id} is the other direction.`,
+    expires_at && `Its lifetime ends ${new Date(1000 * expires_at).toLocaleString()}.`,
+  ];
+  return el("p", { className: "muted" }, sentences.filter(Boolean).join(" "));
+}
+
+function show(title, children) {
+  setText($("#detail-title"), title);
+  setChildren($("#budget"), children);
+}
+
+export function showFlow(flow) {
+  const name = format.flowName(flow);
+  const state = `${flow.state}: ${flow.reason}`;
+  const trouble = flow.reason ? [el("p", { className: `notice ${format.stateTone(flow.state)}` }, state)] : [];
+  show(`Flow ${flow.id}${name && ` · ${name}`}`, [...trouble, ...budget(flow), facts(flow)]);
+}
+
+export const showPreview = (quote) => show("Preview · nothing is reserved", budget(quote));
+export const showHint = (text) => show("Delay budget", [el("p", { className: "empty" }, text)]);
