@@ -9,8 +9,10 @@ def snapshot(lab):
     """Every rule, meter, group, QoS and Queue row, qdisc, class and filter, less the counters."""
     state = {}
     for switch in lab.switches:
+        rules = _lines(lab.ofctl("dump-flows", switch.name, "--no-stats"))
         state[switch.name] = {
-            "rules": _lines(lab.ofctl("dump-flows", switch.name, "--no-stats")),
+            # A link-local address is bound whenever its host's kernel first happens to use it.
+            "rules": [rule for rule in rules if "ipv6_src=fe80:" not in rule],
             "meters": _lines(lab.ofctl("dump-meters", switch.name), skip=1),
             "groups": _lines(lab.ofctl("dump-groups", switch.name), skip=1),
         }
