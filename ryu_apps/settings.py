@@ -111,6 +111,9 @@ class Settings:
     wire_flows_per_port: int = _setting(
         32, _within(int, "1", "4000"), "most flows on a port with the wire allowance"
     )
+    wire_min_frame_bits: float = _setting(
+        60 * 8, _within(parse_size, "60B", "16000B"), "shortest average frame a wire is shaped for"
+    )
     flows_per_port: int = _setting(2000, _within(int, "1", "4000"), "most flows on any port")
     addresses_per_port: int = _setting(
         256, _within(int, "4", "65536"), "most host addresses remembered on a port"

@@ -101,19 +101,22 @@ class Surveyor:
         qos_limit = qos.max_bps if qos and not qos.ours else 0
         speed, source = _speed(declared.speed_bps or _number(ids, "dcr-speed-bps"), qos_limit, port)
         delay = _first(declared.delay_s, _number(ids, "dcr-delay-s"), default=None)
-        limit = int(min(speed, qos_limit or speed, MAX_HTB_BPS))
+        on_wire = bool(speed and interface and self._on_wire(declared, interface))
+        wire_limit = self._wire_limit(speed, source, port) if on_wire else math.inf
+        limit = int(min(speed, qos_limit or speed, MAX_HTB_BPS, wire_limit))
         foreign = qos.foreign_queues if qos else {}
         spare = max(round(limit * settings.best_effort_share), 2 * min_rate_bps(settings))
-        on_wire = bool(speed and interface and self._on_wire(declared, interface))
-        flows = settings.flows_per_port
-        if on_wire:
+        flows, wire_s = settings.flows_per_port, 0.0
+        if on_wire and limit:
             flows = min(flows, settings.wire_flows_per_port)
+            wire_s = wire.allowance_s(limit, settings.max_frame_bits, flows + len(foreign))
         ifindex = evidence.ifindexes.get((port.name, port.mac))
         defect = None
         if bridge and interface:
             defect = (
                 self._configuration_defect(port, interface, speed)
                 or _declaration_defect(port, bridge, interface)
+                or _overfeeding_defect(port, interface, wire_limit)
                 or _datapath_defect(node, port, ifindex, evidence)
                 or evidence.faults.get(port_id)
             )
@@ -125,7 +128,7 @@ class Surveyor:
             speed_source=source,
             delay_s=settings.link_delay_s if delay is None else delay,
             delay_source="default" if delay is None else "declared",
-            wire_s=wire.allowance_s(speed, settings.max_frame_bits, flows) if on_wire else 0.0,
+            wire_s=wire_s,
             limit_bps=limit,
             capacity_bps=max(0, limit - spare - sum(foreign.values())),
             max_flows=flows,
@@ -143,6 +146,11 @@ class Surveyor:
         physical = interface.type == "system" and interface.driver not in _VIRTUAL_DRIVERS
         guessed = _first(declared.wire, stored, default=physical)
         return {"always": True, "never": False, "auto": guessed}[self._settings.wire_model]
+
+    def _wire_limit(self, speed: float, source: str, port: Port) -> float:
+        """A QoS limit says how fast a port is fed, and nothing of the wire behind it."""
+        wire_bps = (port.speed_bps or math.inf) if source == "qos" else speed
+        return wire.limit_bps(wire_bps, port.speed_bps, self._settings.wire_min_frame_bits)
 
     def _configuration_defect(self, port: Port, interface: Interface, speed: float) -> str | None:
         qos, frame_bytes = interface.qos, (interface.mtu or 0) + _ETHERNET_HEADER_BYTES
@@ -182,6 +190,17 @@ def _declaration_defect(port: Port, bridge: Bridge, interface: Interface) -> str
                 return (
                     f"external_ids:{name} of {port.name} is {ids[name]!r}: make it a plain number"
                 )
+    return None
+
+
+def _overfeeding_defect(port: Port, interface: Interface, wire_limit: float) -> str | None:
+    """The rate of a QoS row that is not ours is not ours to lower."""
+    qos = interface.qos
+    if qos and not qos.ours and (qos.max_bps or math.inf) > wire_limit:
+        return (
+            f"the QoS row of {port.name} feeds its wire faster than it drains: "
+            f"set other_config:max-rate to at most {int(wire_limit)}"
+        )
     return None
 
 
