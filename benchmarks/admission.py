@@ -8,6 +8,7 @@ The baseline makes a flow's four queues, its meter and its four rules with one `
 """
 
 import argparse
+import logging
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -121,6 +122,7 @@ def outage_s(lab: Lab) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--framework", choices=["ryu", "os-ken"])
+    logging.getLogger("dcr").setLevel(logging.ERROR)  # Our own OVSDB client outlives the lab.
     with Lab("ring:6", max_speed_bps=1e9, framework=parser.parse_args().framework) as lab:
         print(f"{lab.framework}, {lab.datapath} datapath")
         empty, empty_ovs = one_admission_s(lab), switch_share_s(lab)

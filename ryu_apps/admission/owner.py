@@ -35,6 +35,7 @@ log = logging.getLogger("dcr")
 
 TICK_S = 0.1
 JOBS_S = 0.05  # How long a round takes on jobs, so that a failure never waits behind many.
+GATHER_S = 0.03
 MAX_WAITING = 2000
 MAX_DRAIN_S = 0.25
 
@@ -100,12 +101,26 @@ class Owner:
 
     def run_forever(self) -> None:
         while True:
-            self.round()
+            started = time.monotonic()
+            answered = self.round()
+            self._gather(answered, min(time.monotonic() - started, GATHER_S))
             pause = min(TICK_S, self._chores.audit_wait_s(time.monotonic()))
             self._signals.wait(0 if self._waiting else pause)
             time.sleep(0)  # Under eventlet, lets the other threads run between rounds.
 
-    def round(self) -> None:
+    def _gather(self, answered: int, patience_s: float) -> None:
+        """Give concurrent clients a moment to ask again, so that all share the next round.
+
+        Open vSwitch redoes every queue for each transaction, so full rounds are cheaper.
+        """
+        expected, deadline = answered + len(self._waiting), time.monotonic() + patience_s
+        while expected > max(1, len(self._waiting)) and self._signals.quiet:
+            if (left := deadline - time.monotonic()) <= 0:
+                return
+            self._signals.wait(left)
+
+    def round(self) -> int:
+        """Returns how many jobs it answered."""
         jobs: list[Job] = []
         started = time.monotonic()
         self._catching_up = not self._signals.quiet
@@ -133,6 +148,7 @@ class Owner:
                 job.future.set_exception(job.error)
             else:
                 job.future.set_result(job.result)
+        return len(jobs)
 
     def _take_news(self, news: News, now: float) -> bool:
         """Bring the book up to date. Returns whether the switches may need work."""
