@@ -114,8 +114,7 @@ def _print_report(document: Document) -> None:
         ),
     )
     if refused := document["refused"]:
-        deadline = format_time(refused["deadline_s"])
-        print(f"\nRefused one more, with a deadline of {deadline}: {printable(refused['reason'])}")
+        print(f"\nRefused one more: {printable(refused['reason'])}.")
     print(
         f"\nOne-way delay in ms, with {format_rate(document['flood_bps'])} or more of best-effort "
         f"traffic offered to each of the paths' {document['flooded_links']} links:\n"

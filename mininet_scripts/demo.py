@@ -70,6 +70,7 @@ def at_demo_speed(graph: nx.MultiDiGraph) -> nx.MultiDiGraph:
         raise ValueError("the demo needs a network with at least one link")
     slow = graph.copy()
     nx.set_edge_attributes(slow, SPEED_BPS, "speed_bps")
+    slow.graph["notes"] = [note for note in graph.graph.get("notes", ()) if "speed" not in note]
     return slow
 
 

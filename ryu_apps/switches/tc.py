@@ -31,7 +31,7 @@ _SIOCGIFHWADDR = 0x8927
 _PREFERENCE = 0xDC0
 _FILTER_INFO = _PREFERENCE << 16 | socket.htons(0x0003)
 _CONTROL_NODES = range(0xFF0, 0x1000)  # A flow's filter has its queue's number instead.
-_BACKLOG_PACKETS = 1000
+_BACKLOG_S, _FULL_FRAME_BITS = 0.25, 8 * 1514
 _FEW = 16
 
 # A u32 key: the 32 bits at an offset from the network header, under a mask.
@@ -82,13 +82,14 @@ def class_rates(ifindex: int, queues: Collection[int]) -> dict[int, int]:
     }
 
 
-def drop_from_head(ifindex: int) -> None:
+def drop_from_head(ifindex: int, limit_bps: int) -> None:
     """Make the shared queues drop their oldest packet when full, rather than refuse the newest.
 
     The userspace datapath sends packets in batches, and abandons a batch at the first refusal:
     reserved packets behind a best-effort one would be lost with it.
     """
-    attributes = {_KIND: b"pfifo_head_drop\0", _OPTIONS: struct.pack("=I", _BACKLOG_PACKETS)}
+    packets = min(max(100, round(limit_bps * _BACKLOG_S / _FULL_FRAME_BITS)), 1000)
+    attributes = {_KIND: b"pfifo_head_drop\0", _OPTIONS: struct.pack("=I", packets)}
     for queue in (BEST_EFFORT_QUEUE, CONTROL_QUEUE):
         leaf = TcMessage(
             ifindex, (0xDC0 + queue) << 16, _HTB + queue + 1, 0, netlink.pack(attributes)

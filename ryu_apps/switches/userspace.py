@@ -29,7 +29,7 @@ class Userspace:
                 self._filters[port.id] = tc.read_filters(port.ifindex)
             present = self._filters[port.id]
             if BEST_EFFORT_QUEUE in queues:
-                tc.drop_from_head(port.ifindex)
+                tc.drop_from_head(port.ifindex, port.limit_bps)
             for node, wanted in tc.wanted_filters(queues).items():
                 if node in present and present[node][1] != wanted:
                     tc.delete_filter(port.ifindex, present.pop(node)[0])
