@@ -3,8 +3,10 @@
 import argparse
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterable
 
+from mininet_scripts.controller import choose_framework
+from ryu_apps import framework
 from ryu_apps.settings import SETTINGS, parse_settings
 
 # The framework's own options, which live in a config file's [DEFAULT] section.
@@ -18,37 +20,59 @@ _OPENFLOW = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config-file", type=Path, help="settings file; flags override it")
     parser.add_argument("--framework", choices=["ryu", "os-ken"], help="default: Ryu if installed")
-    meanings = {name: meaning for name, (_, meaning) in _OPENFLOW.items()}
-    meanings |= {name: field.metadata["help"] for name, field in SETTINGS.items()}
-    for name, meaning in meanings.items():
-        bare = {"nargs": "?", "const": "true"} if name == "cap_reservations" else {}
-        parser.add_argument(f"--{name.replace('_', '-')}", metavar="VALUE", help=meaning, **bare)  # type: ignore[arg-type]
+    add_setting_options(parser, SETTINGS)
+    for name, (_, meaning) in _OPENFLOW.items():
+        parser.add_argument(_flag(name), metavar="VALUE", help=meaning)
+
+
+def add_setting_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """`--config-file`, and a flag for each of these settings."""
+    parser.add_argument("--config-file", metavar="FILE", help="settings; flags override them")
+    for name in names:
+        meaning = SETTINGS[name].metadata["help"].replace("%", "%%")
+        option = parser.add_argument(_flag(name), metavar="VALUE", help=meaning)
+        if SETTINGS[name].type is bool:
+            option.nargs, option.const = "?", "true"
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, dict[str, str]]:
+    """The sections of the config file, with the flags laid over `[dcr]`."""
+    sections = framework.read_config([args.config_file] if args.config_file else [])
+    if flags := _flags(args, SETTINGS):
+        sections["dcr"] = sections.get("dcr", {}) | flags
+    return sections
 
 
 def run(args: argparse.Namespace) -> int:
     """Become the controller. Ryu must patch the standard library first, so it starts afresh."""
-    given = {name: value for name, value in vars(args).items() if value is not None}
+    parse_settings(given_settings(args))
+    sections = {"DEFAULT": _openflow_options(args), "dcr": _flags(args, SETTINGS)}
+    if args.framework:
+        os.environ["DCR_FRAMEWORK"] = choose_framework(args.framework)
+    files = filter(None, [args.config_file, _in_memory_file(sections)])
+    # -P: a module in the current folder must not stand in for one of ours.
+    launcher = [sys.executable, "-P", "-m", "ryu_apps"]
+    os.execv(sys.executable, [*launcher, *(f"--config-file={file}" for file in files)])
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _flags(args: argparse.Namespace, names: Iterable[str]) -> dict[str, str]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def _openflow_options(args: argparse.Namespace) -> dict[str, str]:
+    given = _flags(args, _OPENFLOW)
     port = given.get("openflow_port", "1")
     if not (port.isdecimal() and 0 < int(port) < 65536):
         raise ValueError(f"--openflow-port: {port!r} is not between 1 and 65535")
-    sections = {
-        "DEFAULT": {
-            key: given[n] for n, (keys, _) in _OPENFLOW.items() if n in given for key in keys
-        },
-        "dcr": {name: given[name] for name in SETTINGS if name in given},
-    }
-    command = [sys.executable, "-m", "ryu_apps"]
-    if args.config_file:
-        if not args.config_file.is_file():
-            raise ValueError(f"{args.config_file}: no such file")
-        command += ["--config-file", str(args.config_file)]
-    else:
-        parse_settings({"dcr": sections["dcr"]})
-    if args.framework:
-        os.environ["DCR_FRAMEWORK"] = args.framework
-    os.execv(sys.executable, [*command, "--config-file", _in_memory_file(sections)])
+    if empty := [name for name, value in given.items() if not value]:
+        raise ValueError(f"{_flag(empty[0])}: it has no value")  # "" would mean every address.
+    # The framework expands $NAME in its own options.
+    return {key: text.replace("$", "$$") for n, text in given.items() for key in _OPENFLOW[n][0]}
 
 
 def _in_memory_file(sections: dict[str, dict[str, str]]) -> str:
