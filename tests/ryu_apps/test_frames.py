@@ -1,0 +1,67 @@
+"""Our frames against the framework's packet library."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ryu_apps import framework
+from ryu_apps.network import frames
+
+packet, ethernet, ipv4, ipv6, udp, icmpv6, arp, lldp = (
+    framework.module(f"lib.packet.{name}")
+    for name in ("packet", "ethernet", "ipv4", "ipv6", "udp", "icmpv6", "arp", "lldp")
+)
+OWNER, ASKER = "02:00:00:00:00:01", "02:00:00:00:00:02"
+
+
+def build(*layers):
+    built = packet.Packet(protocols=list(layers))
+    built.serialize()
+    return bytes(built.data)
+
+
+@given(st.sampled_from([frames.IPV4, frames.IPV6, frames.ARP, frames.VLAN]), st.binary(max_size=90))
+def test_any_bytes_are_read_or_passed_over(ethertype, payload):
+    data = bytes(12) + ethertype.to_bytes(2) + payload
+    frame = frames.parse(data)
+    assert frame is None or frame.data == data
+
+
+@given(st.booleans(), st.integers(0, 63), st.integers(1, 65535), st.integers(1, 65535))
+def test_a_datagrams_headers_are_read(version6, dscp, src_port, dst_port):
+    ends = (
+        {"src": "fd00::1", "dst": "fd00::2"} if version6 else {"src": "10.0.0.1", "dst": "10.0.0.2"}
+    )
+    network = (
+        ipv6.ipv6(traffic_class=dscp << 2, nxt=frames.UDP, **ends)
+        if version6
+        else ipv4.ipv4(tos=dscp << 2, proto=frames.UDP, header_length=6, option=bytes(4), **ends)
+    )
+    link = ethernet.ethernet(OWNER, ASKER, frames.IPV6 if version6 else frames.IPV4)
+    frame = frames.parse(build(link, network, udp.udp(src_port, dst_port)))
+    assert (frame.src, frame.dst, frame.protocol) == (*ends.values(), frames.UDP)
+    assert (frame.dscp, frame.src_port, frame.dst_port) == (dscp, src_port, dst_port)
+
+
+def test_an_arp_answer_is_what_the_owner_would_send():
+    reply = arp.arp_ip(arp.ARP_REPLY, OWNER, "10.0.0.1", ASKER, "10.0.0.2")
+    expected = build(ethernet.ethernet(ASKER, OWNER, frames.ARP), reply)
+    assert frames.answer("10.0.0.1", OWNER, ASKER, "10.0.0.2") == expected
+
+
+@given(st.integers(1, 0xFFFF), st.booleans())
+def test_neighbour_discovery_has_the_right_checksum(number, asking):
+    target = f"fd00::{number:x}"
+    data = frames.question(target) if asking else frames.answer(target, OWNER, ASKER, "fd00::1:0")
+    link, network, message = packet.Packet(data).protocols
+    assert message.data.dst == target
+    message.csum = 0
+    assert build(link, network, message) == data
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_a_probe_is_valid_lldp_and_carries_its_token(echo):
+    token = bytes(range(frames.TOKEN_BYTES))
+    data = frames.probe(token, echo=echo)
+    assert packet.Packet(data).get_protocol(lldp.lldp).tlvs[1].port_id == token
+    assert frames.probe_token(frames.parse(data)) == token
