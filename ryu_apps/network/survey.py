@@ -106,10 +106,10 @@ class Surveyor:
         limit = int(min(speed, qos_limit or speed, MAX_HTB_BPS, wire_limit))
         foreign = qos.foreign_queues if qos else {}
         spare = max(round(limit * settings.best_effort_share), 2 * min_rate_bps(settings))
-        flows, wire_s = settings.flows_per_port, 0.0
-        if on_wire and limit:
+        flows, backlog = settings.flows_per_port, 0.0
+        if on_wire:
             flows = min(flows, settings.wire_flows_per_port)
-            wire_s = wire.allowance_s(limit, settings.max_frame_bits, flows + len(foreign))
+            backlog = wire.backlog_bits(settings.max_frame_bits, flows + len(foreign))
         ifindex = evidence.ifindexes.get((port.name, port.mac))
         defect = None
         if bridge and interface:
@@ -120,6 +120,8 @@ class Surveyor:
                 or _datapath_defect(node, port, ifindex, evidence)
                 or evidence.faults.get(port_id)
             )
+        if backlog and ifindex and not defect:
+            defect = wire.transmit_queue_defect(port.name, ifindex, backlog)
         return Egress(
             id=port_id,
             name=port.name,
@@ -128,7 +130,7 @@ class Surveyor:
             speed_source=source,
             delay_s=settings.link_delay_s if delay is None else delay,
             delay_source="default" if delay is None else "declared",
-            wire_s=wire_s,
+            wire_s=backlog / limit if limit else 0.0,
             limit_bps=limit,
             capacity_bps=max(0, limit - spare - sum(foreign.values())),
             max_flows=flows,

@@ -12,8 +12,14 @@ From Linux's net/sched/sch_htb.c, and the classes that Open vSwitch's lib/netdev
 
 So the queue never holds more than a bucket and a frame for each class, the root included. That
 needs a wire that is never slower than the root (`limit_bps`), behind a transmit queue that takes
-the whole backlog: a class that is held up inside HTB overflows its bucket, and loses rate.
+the whole backlog (`transmit_queue_defect`): a class that is held up inside HTB overflows its
+bucket, and so loses rate for good.
 """
+
+import math
+from pathlib import Path
+
+DEVICES = Path("/sys/class/net")
 
 _OTHER_CLASSES = 3  # Best effort, control and the root.
 _BUCKET_OVER_FRAME_BITS = 8 * (64 - 14)  # A bucket is the MTU and 64 B; a frame, the MTU and 14 B.
@@ -28,7 +34,26 @@ def limit_bps(speed_bps: float, line_bps: float, min_frame_bits: float) -> float
     return _USABLE_SHARE * min(speed_bps, carried_bps or speed_bps)
 
 
-def allowance_s(port_bps: float, frame_bits: float, queues: int) -> float:
-    """Latency to add to a hop shaped to `port_bps`, with `queues` besides the two shared ones."""
+def backlog_bits(frame_bits: float, queues: int) -> float:
+    """The most that can wait for the wire, on a port with `queues` besides the two shared ones."""
     bucket_bits = frame_bits + _BUCKET_OVER_FRAME_BITS
-    return (queues + _OTHER_CLASSES) * (bucket_bits + frame_bits) / port_bps
+    return (queues + _OTHER_CLASSES) * (bucket_bits + frame_bits)
+
+
+def transmit_queue_defect(name: str, ifindex: int, backlog: float) -> str | None:
+    """Says so if a local device's byte queue limit would hold the backlog up inside HTB."""
+    device, pattern = DEVICES / name, "queues/tx-*/byte_queue_limits/limit_min"
+    try:
+        # sysfs shows the network namespace that mounted it, which need not be ours.
+        if int((device / "ifindex").read_text()) != ifindex:
+            return None
+        limits = [int(path.read_text()) for path in device.glob(pattern)]
+    except OSError:
+        return None
+    needed = math.ceil(backlog / 8)
+    if all(limit >= needed for limit in limits):
+        return None
+    return (
+        f"the transmit queue of {name} is too short for its reserved queues to keep their rates: "
+        f"run `echo {needed} | tee {device}/{pattern}`"
+    )
