@@ -1,4 +1,4 @@
-"""The simulator's two targets: `python -m benchmarks.policies [--only speed|blocking]`.
+"""The simulator's two targets: `python -m benchmarks.policies [--only PART...]`.
 
 speed     100,000 arrivals on Cogentco take at most twice the time of the solves, in flat memory.
 blocking  Where shortest path with equal rates blocks 10%, the best strategy blocks at most 5%.
@@ -10,6 +10,7 @@ import argparse
 import resource
 import statistics
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -28,11 +29,11 @@ from dcr_core.simulator import Strategy, find_load, simulate
 NETWORKS = ("sndlib/abilene", "Garr200109", "Colt", "Cogentco")
 # Under the recipe itself, shortest path blocks more than 10% at any load. The target is therefore
 # judged on the nearest workload where its load exists; the other two show how much that matters.
-JUDGED = "deadlines that shortest path can meet"
+JUDGED = "reachable"
 WORKLOADS: dict[str, dict[str, Any]] = {
     JUDGED: {"feasible_for": "shortest"},
-    "the same, with flows of 100 Mbit/s": {"feasible_for": "shortest", "rate_bps": 1e8},
-    "the paper's recipe unchanged": {},
+    "small-flows": {"feasible_for": "shortest", "rate_bps": 1e8},
+    "recipe": {},
 }
 BASELINE = "shortest"
 BLOCKING = 0.1
@@ -98,9 +99,8 @@ def compare(name: str, workload: str, arrivals: int) -> dict[str, float]:
     graph = recipe_graph(name)
     network = topologies.to_network(graph)
     flows = topologies.workload(graph, FLOW_POOL, **WORKLOADS[workload])
-    search = {"blocking": BLOCKING, "arrivals": arrivals // 2}
-    load = find_load(network, flows, Strategy(BASELINE), **search)
-    load = load or find_load(network, flows, Strategy("exact"), **search)
+    search = partial(find_load, network, flows, blocking=BLOCKING, arrivals=arrivals)
+    load = search(Strategy(BASELINE)) or search(Strategy("exact"))
     assert load is not None
     runs = {
         text: simulate(network, flows, Strategy.parse(text), load=load, arrivals=arrivals)
@@ -118,7 +118,7 @@ def compare(name: str, workload: str, arrivals: int) -> dict[str, float]:
 def blocking(workload: str, arrivals: int) -> float:
     """Print one table, and return the best strategy's blocking over the baseline's."""
     columns = ("Network", "Erlangs", *DEFAULT_STRATEGIES, "Bridges alone")
-    print(f"Percent blocked: {workload}\n")
+    print(f"Percent blocked, on the {workload} workload\n")
     print(f"| {' | '.join(columns)} |\n| --- |{' ---: |' * (len(columns) - 1)}")
     rows = [compare(name, workload, arrivals) for name in NETWORKS]
     means = {text: statistics.fmean(row[text] for row in rows) for text in DEFAULT_STRATEGIES}
@@ -131,15 +131,16 @@ def blocking(workload: str, arrivals: int) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Measure the simulator's two targets.")
-    parser.add_argument("--only", choices=("speed", "blocking"))
+    parts = ("speed", *WORKLOADS)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--arrivals", type=int, default=20_000, help="per cell of the tables")
     args = parser.parse_args()
     skip_without_data()
     warm_up()
-    met = args.only == "blocking" or speed()
-    if args.only != "speed":
-        ratio = {workload: blocking(workload, args.arrivals) for workload in WORKLOADS}[JUDGED]
-        print(f"With {JUDGED}: {ratio:.2f}. Target of 0.5 {'met' if ratio <= 0.5 else 'MISSED'}.")
+    met = "speed" not in args.only or speed()
+    ratios = {name: blocking(name, args.arrivals) for name in WORKLOADS if name in args.only}
+    if (ratio := ratios.get(JUDGED)) is not None:
+        print(f"On {JUDGED}: {ratio:.2f}. Target of 0.5 {'met' if ratio <= 0.5 else 'MISSED'}.")
         met = met and ratio <= 0.5
     return 0 if met else 1
 

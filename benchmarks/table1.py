@@ -9,8 +9,11 @@ import argparse
 import math
 import statistics
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from time import perf_counter
+from typing import NamedTuple
 
 import topologies
 from benchmarks.datasets import DATA, recipe_graph, skip_without_data
@@ -25,6 +28,17 @@ RECIPE_FLOWS = {
     "Garr200109": 462,
     "waxman:100": 664,
 }
+# Feasible and infeasible flows per row for SCIP, which needs seconds for each on a large network.
+SAMPLES = {
+    "abilene": (31, 31),
+    "atlanta": (45, 45),
+    "Cogentco": (2, 4),
+    "Colt": (2, 4),
+    "Garr199904": (4, 20),
+    "Garr200109": (4, 20),
+    "waxman:100": (2, 4),
+}
+FINISHED = ("optimal", "infeasible")
 ALPHAS = [step / 10 for step in range(10)]
 COLUMNS = ("α", "%f", "gapL", "gapC", "gapH", "tL", "tC", "tE", "%uL", "%uC", "tL", "tC", "tE")  # noqa: RUF001
 SMALLEST_GAP = 1e-6
@@ -46,6 +60,12 @@ class Instance:
         return abs(value - self.optimum) / self.optimum
 
 
+class Row(NamedTuple):
+    cells: list[str]
+    sampled: list[Instance]
+
+
+@cache
 def load_instances(name: str) -> tuple[Network, list[Flow]]:
     if name in PUBLISHED:
         graph = topologies.load(DATA / "dcr" / f"{name}.nod")
@@ -68,6 +88,7 @@ def optimum(network: Network, flow: Flow, min_rate_bps: float) -> float:
 
 
 def solve_row(network: Network, flows: list[Flow], alpha: float) -> Iterator[Instance]:
+    lagrangian_dual(network, flows[0], flows[0].rate_bps)  # allocates its scratch space, untimed
     widest_bps = float(network.capacity_bps.max())
     for flow in flows:
         min_rate_bps = flow.rate_bps + alpha * (widest_bps - flow.rate_bps)
@@ -124,45 +145,62 @@ def _times(group: list[Instance]) -> list[str]:
     return [f"{1e3 * statistics.fmean(seconds):.3g}" if seconds else "-" for seconds in columns]
 
 
-def print_block(name: str, sample: int, time_limit_s: float) -> bool:
+def measure_row(name: str, sample: tuple[int, int], time_limit_s: float, alpha: float) -> Row:
+    network, flows = load_instances(name)
+    row = list(solve_row(network, flows, alpha))
+    feasible = [one for one in row if one.optimum < math.inf]
+    infeasible = [one for one in row if one.optimum == math.inf]
+    sampled = feasible[: sample[0]] + infeasible[: sample[1]]
+    for instance in sampled:
+        add_scip(network, instance, time_limit_s)
+    return Row(cells(feasible, infeasible), sampled)
+
+
+def print_block(name: str, sample: tuple[int, int], rows: Iterable[Row]) -> bool:
     """One network's rows. False if SCIP contradicts the exact method."""
     network, flows = load_instances(name)
     origin = "published instance" if name in PUBLISHED else "recipe"
     print(f"### {name} ({origin})\n")
     print(f"| {' | '.join(COLUMNS)} |\n|{' ---: |' * len(COLUMNS)}")
     sampled: list[Instance] = []
-    for alpha in ALPHAS:
-        row = list(solve_row(network, flows, alpha))
-        feasible = [one for one in row if one.optimum < math.inf]
-        infeasible = [one for one in row if one.optimum == math.inf]
-        for instance in feasible[:sample] + infeasible[:sample]:
-            add_scip(network, instance, time_limit_s)
-            sampled.append(instance)
-        print(f"| {alpha:.1f} | {' | '.join(cells(feasible, infeasible))} |", flush=True)
-    finished = [
+    for alpha, row in zip(ALPHAS, rows, strict=True):
+        sampled += row.sampled
+        print(f"| {alpha:.1f} | {' | '.join(row.cells)} |", flush=True)
+    agreed = [
         math.isclose(one.integer.cost, one.optimum, rel_tol=SCIP_AGREEMENT)
         for one in sampled
-        if one.integer and one.integer.status in ("optimal", "infeasible")
+        if one.integer and one.integer.status in FINISHED
     ]
-    relaxed = sum(one.relaxed.status in ("optimal", "infeasible") for one in sampled if one.relaxed)
+    relaxed = sum(one.relaxed.status in FINISHED for one in sampled if one.relaxed)
     print(
-        f"\n{len(network.nodes)} nodes, {len(network.arcs)} arcs, {len(flows)} flows."
-        f" Of {len(sampled)} sampled instances SCIP finished {relaxed} relaxations and"
-        f" {len(finished)} integer programs, and agreed with the exact method on {sum(finished)}.\n"
+        f"\n{len(network.nodes)} nodes, {len(network.arcs)} arcs, {len(flows)} flows. SCIP took up"
+        f" to {sample[0]} feasible and {sample[1]} infeasible flows a row, {len(sampled)} in all."
+        f"\nIt finished {relaxed} relaxations and {len(agreed)} integer programs, and agreed with"
+        f" the exact method on {sum(agreed)}.\n"
     )
-    return all(finished)
+    return all(agreed)
 
 
 def main() -> int:
-    names = [*PUBLISHED, *RECIPE_FLOWS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=names, default=names)
-    parser.add_argument("--sample", type=int, default=2, help="flows of each kind per row for SCIP")
+    parser.add_argument("--networks", nargs="+", choices=SAMPLES, default=list(SAMPLES))
+    parser.add_argument(
+        "--sample",
+        nargs=2,
+        type=int,
+        metavar=("FEASIBLE", "INFEASIBLE"),
+        help="flows per row for SCIP (default: by the network's size)",
+    )
     parser.add_argument("--time-limit", type=float, default=10, help="seconds per SCIP run")
+    parser.add_argument("--jobs", type=int, default=1, help="rows to work on at once")
     args = parser.parse_args()
     skip_without_data()
-    warm_up()
-    agreed = [print_block(name, args.sample, args.time_limit) for name in args.networks]
+    agreed = []
+    with ProcessPoolExecutor(args.jobs, initializer=warm_up) as pool:
+        for name in args.networks:
+            sample = args.sample or SAMPLES[name]
+            rows = pool.map(partial(measure_row, name, sample, args.time_limit), ALPHAS)
+            agreed.append(print_block(name, sample, rows))
     return 0 if all(agreed) else 1
 
 

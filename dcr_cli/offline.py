@@ -2,9 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import networkx as nx
 
@@ -12,8 +10,6 @@ import topologies
 from dcr_cli.output import printable
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
-
-T = TypeVar("T")
 
 
 def add_network(parser: argparse.ArgumentParser) -> None:
@@ -49,14 +45,6 @@ def load_network(args: argparse.Namespace) -> nx.MultiDiGraph:
         for note in graph.graph["notes"]:
             print(f"note: {printable(note)}", file=sys.stderr)
     return graph
-
-
-def read_flag(flag: str, text: str, parse: Callable[[str], T]) -> T:
-    """`parse(text)`, with the flag named in its error."""
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise ValueError(f"{flag}: {error}") from None
 
 
 def _picture_path(text: str) -> Path:

@@ -12,6 +12,7 @@ import networkx as nx
 
 import topologies
 from dcr_cli import offline
+from dcr_cli.flags import read_flag
 from dcr_cli.output import print_json, print_table
 from dcr_core import METHODS, Flow, Network
 from dcr_core.policies import POLICIES
@@ -70,7 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     strategies = {
-        name: offline.read_flag("--strategy", name, Strategy.parse)
+        name: read_flag("--strategy", name, Strategy.parse)
         for name in args.strategy or DEFAULT_STRATEGIES
     }
     graph = offline.load_network(args)
@@ -99,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _flows(graph: nx.MultiDiGraph, args: argparse.Namespace) -> list[Flow]:
     """A published set's own flows, unless the user asks for others; else the paper's recipe."""
-    rate_bps = None if args.rate is None else offline.read_flag("--rate", args.rate, parse_rate)
+    rate_bps = None if args.rate is None else read_flag("--rate", args.rate, parse_rate)
     given = {"rate_bps": rate_bps, "tightness": args.tightness, "feasible_for": args.feasible_for}
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if graph.graph.get("flows") and not settings:

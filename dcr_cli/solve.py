@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import dcr_core
 import topologies
 from dcr_cli import offline
+from dcr_cli.flags import read_flag
 from dcr_cli.output import print_json, print_table, printable
 from dcr_core.units import format_rate, format_time, parse_rate, parse_size, parse_time
 
@@ -39,16 +40,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    rate_bps = offline.read_flag("--rate", args.rate, parse_rate)
-    burst_bits = offline.read_flag("--burst", args.burst, parse_size)
-    deadline_s = offline.read_flag("--deadline", args.deadline, parse_time)
+    rate_bps = read_flag("--rate", args.rate, parse_rate)
+    burst_bits = read_flag("--burst", args.burst, parse_size)
+    deadline_s = read_flag("--deadline", args.deadline, parse_time)
     limit = args.time_limit
-    time_limit_s = None if limit is None else offline.read_flag("--time-limit", limit, parse_time)
+    time_limit_s = None if limit is None else read_flag("--time-limit", limit, parse_time)
     graph = offline.load_network(args)
-    src = offline.read_flag("--src", args.src, partial(topologies.find_node, graph))
-    dst = offline.read_flag("--dst", args.dst, partial(topologies.find_node, graph))
+    src = read_flag("--src", args.src, partial(topologies.find_node, graph))
+    dst = read_flag("--dst", args.dst, partial(topologies.find_node, graph))
     flow = dcr_core.Flow(src, dst, rate_bps, burst_bits, deadline_s)
     network = topologies.to_network(graph)
+    if time_limit_s is not None:
+        dcr_core.warm_up()  # or loading the solver would use up the limit
     result = dcr_core.solve(network, flow, method=args.method, time_limit_s=time_limit_s)
     if args.json:
         print_json(_document(graph, result))
@@ -119,9 +122,9 @@ def _print_reservation(graph: nx.MultiDiGraph, result: Result) -> None:
     print_table(("FROM", "TO", "SPEED", "RESERVED", "DELAY"), rows)
     bound, deadline = format_time(result.delay_s), format_time(result.flow.deadline_s)
     print(f"\nWorst-case delay {bound}, for a deadline of {deadline}.")
-    quality = "proved optimal"
-    if result.status != "optimal":
-        quality = f"not proved optimal; the lower bound is {result.lower_bound:.6g}"
+    quality = "proved optimal" if result.status == "optimal" else "not proved optimal"
+    if result.status != "optimal" and result.lower_bound > 0:
+        quality += f"; the lower bound is {result.lower_bound:.6g}"
     print(
         f"Reserved {format_rate(sum(result.rates_bps))} in all; cost {result.cost:.6g}, {quality}."
     )

@@ -7,6 +7,7 @@ finite, non-negative cost per arc. `network` has the full capacities and the dec
 
 from __future__ import annotations
 
+import inspect
 import pkgutil
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -62,6 +63,10 @@ def get_policy(policy: str | Policy) -> Policy:
         raise ValueError(
             f"cannot load policy {policy!r}: {error}; its module must be installed or on PYTHONPATH"
         ) from None
-    if not callable(function):
-        raise ValueError(f"policy {policy!r} is not a function")
+    try:
+        inspect.signature(function).bind("network", "reserved_bps", "flow")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"policy {policy!r} is not a function of (network, reserved_bps, flow)"
+        ) from None
     return function

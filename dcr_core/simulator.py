@@ -18,7 +18,7 @@ import numpy as np
 
 from dcr_core.ledger import Ledger
 from dcr_core.model import Flow, Network, quantity
-from dcr_core.policies import Policy, get_policy
+from dcr_core.policies import POLICIES, Policy, get_policy
 from dcr_core.result import METHODS
 
 BATCHES = 20
@@ -37,7 +37,10 @@ class Strategy:
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+            hint = f"; did you mean exact/{self.method}?" if self.method in POLICIES else ""
+            raise ValueError(
+                f"method must be one of {', '.join(METHODS)}, not {self.method!r}{hint}"
+            )
         get_policy(self.policy)
 
     @classmethod
@@ -72,6 +75,8 @@ def simulate(
         raise ValueError(f"load must be at most {MAX_LOAD:,} erlangs, not {load:g}")
     if arrivals < BATCHES:
         raise ValueError(f"arrivals must be at least {BATCHES}, not {arrivals}")
+    if seed < 0:
+        raise ValueError(f"seed cannot be negative, and is {seed}")
     if not flows:
         raise ValueError("flows is empty")
     ledger = Ledger(network, strategy.policy)

@@ -70,6 +70,8 @@ def read_text(path: StrPath, *, limit_bytes: int = MAX_FILE_BYTES) -> str:
     if len(data) > limit_bytes:
         raise ValueError(f"{path}: larger than the limit of {limit_bytes / 1e6:g} MB")
     encoding = _encoding(data)
+    if b"\0" in data and not encoding.startswith(("utf-16", "utf-32")):
+        raise ValueError(f"{path}: not a text file; if it is compressed, unpack it first")
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -80,8 +82,6 @@ def read_text(path: StrPath, *, limit_bytes: int = MAX_FILE_BYTES) -> str:
             f"{path}, line {line}: byte 0x{data[error.start]:02x} is not {encoding.upper()} text;"
             " save the file as UTF-8"
         ) from None
-    if "\0" in text:
-        raise ValueError(f"{path}: not a text file (it holds NUL bytes)")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -179,7 +179,9 @@ class Value:
         """A list's entries. A key with nothing after it is an empty list."""
         if isinstance(self.content, str | dict):
             raise self._expected("a list")
-        return [replace(item, key=self.key) for item in self.content or []]
+        return [
+            Value(self.source, item.line, item.content, self.key) for item in self.content or []
+        ]
 
     def mapping(self) -> "dict[str, Value]":
         """A mapping whose keys the user chooses. A key with nothing after it is an empty one."""
@@ -245,9 +247,9 @@ def _json_as_yaml(text: str) -> str:
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, source: str) -> ValueError:
-    """The parser's complaint, or a usual cause where one shows on that line or the one before."""
+    """The parser's complaint, or a usual cause where one shows on that line or just before."""
     line = error.problem_mark.line if error.problem_mark else 0
-    nearby = list(enumerate(text.split("\n"), start=1))[max(0, line - 1) : line + 1]
+    nearby = list(enumerate(text.split("\n"), start=1))[max(0, line - 2) : line + 1]
     for number, content in nearby:
         for pattern, cause in _USUAL_CAUSES:
             if re.search(pattern, content):
@@ -279,23 +281,28 @@ class _Builder:
         return filled[0] if filled else Value(self._source, 1, None)
 
     def _value(self, event: Any, depth: int) -> Value:
-        here = Value(self._source, event.start_mark.line + 1, None)
+        line = event.start_mark.line + 1
         if depth > MAX_DEPTH:
-            raise here.error(f"nested more than {MAX_DEPTH} levels deep")
+            raise self._error(line, f"nested more than {MAX_DEPTH} levels deep")
         before = self._count
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise here.error(f"*{event.anchor} has no complete &{event.anchor} before it")
+                raise self._error(
+                    line, f"*{event.anchor} has no complete &{event.anchor} before it"
+                )
             value, size = self._anchors[str(event.anchor)]
             self._count += size
         else:
             self._count += 1
-            value = Value(self._source, here.line, self._content(event, depth))
+            value = Value(self._source, line, self._content(event, depth))
             if event.anchor:
                 self._anchors[event.anchor] = value, self._count - before
         if self._count > MAX_VALUES:
-            raise here.error(f"more than {MAX_VALUES:,} values, with aliases expanded")
+            raise self._error(line, f"more than {MAX_VALUES:,} values, with aliases expanded")
         return value
+
+    def _error(self, line: int, message: str) -> ValueError:
+        return Value(self._source, line, None).error(message)
 
     def _content(self, event: Any, depth: int) -> str | list[Value] | dict[str, Value] | None:
         if isinstance(event, yaml.ScalarEvent):

@@ -60,6 +60,7 @@ class Draft:
     geographic: bool = False
     mtu_bits: float = MTU_BITS
     nodes: dict[Node, dict[str, Any]] = field(default_factory=dict)
+    labelled: dict[str, list[Node]] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -71,6 +72,8 @@ class Draft:
         delay_s: float = 0.0,
     ) -> None:
         self.nodes[node] = {"label": label or str(node), "delay_s": delay_s}
+        if label:
+            self.labelled.setdefault(label, []).append(node)
         if pos is not None:
             self.nodes[node]["pos"] = pos
 

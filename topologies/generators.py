@@ -58,7 +58,10 @@ def _option(description: str, setting: str) -> tuple[str, float]:
         raise ValueError(f"{description}: unknown option {name!r}{hint}")
     if name == "seed" and not text.isdecimal():
         raise ValueError(f"{description}: seed must be a whole number, not {text!r}")
-    value = parsers[name](text)
+    try:
+        value = parsers[name](text)
+    except ValueError as error:
+        raise ValueError(f"{description}: {name}: {error}") from None
     if name == "speed" and value == 0:
         raise ValueError(f"{description}: speed must be above zero")
     return name, value

@@ -60,6 +60,7 @@ def _hint(text: str, path: str) -> str:
         or suggest(name, _files_in(folder or "."))
         or (folder and suggest(text, names))
         or next(_in_any_group(name, names), "")
+        or (Path(name).suffix and ": there is no such file")
         or ": give a file, a topohub name such as sndlib/abilene, or a generator such as ring:6"
     )
 

@@ -7,10 +7,19 @@ from topologies.documents import Value, parse_document, suggest
 from topologies.draft import Draft, Node, check_size, node_id
 
 _LINK_SETTINGS = ("speed", "capacity", "delay", "length", "cost", "one_way")
+_NODE_START = re.compile(r'\bid"? *:')
+_LINK_START = re.compile(r'\bfrom"? *:|[-,\[]\s*\[|- +- ')
 
 
 def read(text: str, source: str) -> Draft:
-    top = parse_document(text, source).fields(["links"], ["name", "mtu", "defaults", "nodes"])
+    # Parsing a file of that size takes seconds, so first count what is plain to see.
+    check_size(source, len(_NODE_START.findall(text)), len(_LINK_START.findall(text)))
+    document = parse_document(text, source)
+    if not document.is_mapping:
+        raise ValueError(
+            f"{source}: not GML, GraphML, or YAML or JSON of the form `links: [[a, b], [b, c]]`"
+        )
+    top = document.fields(["links"], ["name", "mtu", "defaults", "nodes"])
     draft = Draft(top["name"].text() if "name" in top else Path(source).stem, geographic=True)
     if "mtu" in top:
         draft.mtu_bits = _above_zero(top["mtu"], top["mtu"].size())
@@ -58,13 +67,18 @@ def _add_link(draft: Draft, entry: Value, defaults: dict[str, Value], may_add_no
 
 
 def _end(draft: Draft, end: Value, may_add: bool) -> Node:
-    node = node_id(end.text())
-    if node not in draft.nodes:
-        if not may_add:
-            hint = suggest(end.text(), map(str, draft.nodes))
-            raise end.error(f"{end.text()!r} is not an id under `nodes`{hint}")
+    name = end.text()
+    node = node_id(name)
+    if may_add and node not in draft.nodes:
         draft.add_node(node)
-    return node
+    if node in draft.nodes:
+        return node
+    if len(found := draft.labelled.get(name, [])) == 1:
+        return found[0]
+    if found:
+        raise end.error(f"{len(found)} nodes are called {name!r}; use an id")
+    hint = suggest(name, [*draft.labelled, *map(str, draft.nodes)])
+    raise end.error(f"{name!r} is not an id or label under `nodes`{hint}")
 
 
 def _values(fields: dict[str, Value]) -> dict[str, float]:

@@ -33,6 +33,7 @@ def test_table_and_picture_with_the_users_own_policy(tmp_path, monkeypatch, caps
     [
         ("--strategy fastest", "--strategy: method must be one of exact"),
         ("--strategy exact/fair", "unknown policy 'fair'"),
+        ("--strategy load-aware", "did you mean exact/load-aware?"),
         ("--rate 2M", "--rate: '2M' is not a clear rate"),
         ("--tightness -1", "tightness must be"),
     ],

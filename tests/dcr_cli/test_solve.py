@@ -2,7 +2,10 @@ import json
 
 import pytest
 
+import dcr_core
+import topologies
 from dcr_cli.main import main
+from dcr_cli.path_plot import draw_path
 
 NETWORK = r"""
 nodes: [{id: a, label: "$\\bad{$ \e[31m"}, {id: b, label: Bern}, c, island]
@@ -80,3 +83,12 @@ def test_the_picture_keeps_labels_as_text(solve, tmp_path, deadline, words):
     picture = (tmp_path / "path.svg").read_text()
     assert words in picture
     assert r"$\bad{$" in picture
+
+
+def test_labels_in_the_picture_do_not_cover_each_other():
+    graph = topologies.load("sndlib/abilene")
+    result = dcr_core.solve(topologies.to_network(graph), dcr_core.Flow(8, 9, 2e6, 36000, 0.05))
+    figure = draw_path(graph, result, "")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(graph)

@@ -1,11 +1,14 @@
 import networkx as nx
 import pytest
+from scipy import stats
 
 import topologies
 from dcr_core import Flow, Network
 from dcr_core.ledger import Ledger
 from dcr_core.policies import get_policy, total_rate
 from dcr_core.simulator import Strategy, simulate
+
+SEEDS = range(10)
 
 
 def ledger(arcs, policy):
@@ -30,13 +33,18 @@ def test_load_aware_takes_a_like_share_of_each_hop():
 
 
 def test_load_aware_blocks_fewer_flows():
+    """Both policies face the same traffic, so runs are compared in pairs and its noise cancels.
+
+    Deadlines are ones that a shortest path can meet: tighter ones leave prices little to choose.
+    """
     graph = topologies.with_paper_parameters(topologies.load("sndlib/germany50"))
-    network, flows = topologies.to_network(graph), topologies.workload(graph, 500, rate_bps=1e8)
+    network = topologies.to_network(graph)
+    flows = topologies.workload(graph, 500, rate_bps=1e8, feasible_for="shortest")
     paper, aware = (
-        simulate(network, flows, Strategy("exact", policy), load=50, arrivals=10_000)
-        for policy in ("total-rate", "load-aware")
+        [simulate(network, flows, strategy, load=200, arrivals=2500, seed=s).blocked for s in SEEDS]
+        for strategy in (Strategy("exact", "total-rate"), Strategy("exact", "load-aware"))
     )
-    assert aware.high < paper.low
+    assert stats.ttest_rel(aware, paper, alternative="less").pvalue < 0.001
 
 
 def test_a_users_policy_sets_the_prices_and_cannot_change_the_ledger():
@@ -59,6 +67,7 @@ def test_a_policy_by_import_path():
         ("no_such_module:f", "cannot load policy"),
         ("math:nothing", "cannot load policy"),
         ("math:pi", "is not a function"),
+        ("math:sqrt", r"is not a function of \(network, reserved_bps, flow\)"),
     ],
 )
 def test_a_wrong_policy_name(name, message):

@@ -41,6 +41,7 @@ def test_xml_may_declare_a_legacy_encoding(tmp_path):
     [
         ("a: 1\nb: ü".encode("cp1252"), "line 2: byte 0xfc is not UTF-8 text; save the file as"),
         (b"PK\x03\x04\0\0", "not a text file"),
+        (b"\x1f\x8b\x08\0\0\0", "if it is compressed, unpack it"),
         (b'<?xml version="1.0" encoding="klingon"?>', "unknown encoding"),
         (b"x" * 101, "larger than the limit"),
     ],

@@ -66,6 +66,31 @@ def test_a_links_own_length_wins_over_the_default_delay(load):
     assert graph.edges["b", "c", 0]["delay_s"] == 1
 
 
+@pytest.mark.parametrize("link", ["- [a, b]\n", "- {from: a, to: b}\n", "- - a\n  - b\n"])
+def test_too_many_links_are_refused_before_parsing(load, link):
+    with pytest.raises(ValueError, match="over the limit"):
+        load("}links:\n" + link * 200_001)
+
+
+def test_a_link_may_name_its_ends_by_label(load):
+    nodes = "nodes: [{id: 1, label: Bern}, {id: 2, label: Biel}, {id: 3, label: Biel}]\n"
+    assert load(nodes + "links: [[Bern, 2]]").has_edge(1, 2)
+    with pytest.raises(ValueError, match="2 nodes are called 'Biel'; use an id"):
+        load(nodes + "links: [[Bern, Biel]]")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\nb,c\n", "not GML, GraphML, or YAML or JSON of the form"),
+        ('// exported\n{\n  "links": []\n}', "line 1: a comment starts with #"),
+    ],
+)
+def test_other_formats_are_told_apart_from_mistakes(load, text, message):
+    with pytest.raises(ValueError, match=message):
+        load(text, "net.txt")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
