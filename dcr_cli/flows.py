@@ -168,7 +168,7 @@ def _find(client: Client, text: str) -> int:
     """A flow's id. Digits are always an id, and anything else is a name."""
     if text.isascii() and text.isdecimal():
         return int(text)
-    for flow in client.flows():
+    for flow in client.flows(counters=False):
         if flow["name"] == text:
             return flow["id"]
     raise ApiError(404, {"code": "not_found", "reason": f"there is no flow named {text!r}"})

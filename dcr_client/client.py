@@ -4,7 +4,7 @@ import http.client
 import json
 import os
 import ssl
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypedDict, Unpack
 from urllib.parse import SplitResult, urlsplit
@@ -115,8 +115,12 @@ class Client:
         """One flow, with counters read from the switches just now."""
         return self.request("GET", f"/v1/flows/{int(flow_id)}")
 
-    def flows(self) -> list[Flow]:
-        return self.request("GET", "/v1/flows")["flows"]
+    def flows(self, ids: Collection[int] | None = None, *, counters: bool = True) -> list[Flow]:
+        """Every flow, or those of up to 100 `ids`. Reading counters is work for the switches."""
+        if ids is not None and not ids:
+            return []
+        only = f"&ids={','.join(str(int(flow_id)) for flow_id in ids)}" if ids else ""
+        return self.request("GET", f"/v1/flows?counters={str(counters).lower()}{only}")["flows"]
 
     def topology(self) -> Topology:
         return self.request("GET", "/v1/topology")

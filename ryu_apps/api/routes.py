@@ -124,14 +124,10 @@ def _flow_response(status: int, flow: Reservation, controller: Controller) -> Re
 
 
 def _counts_of(flows: list[Reservation], controller: Controller) -> Counts:
-    counts = Counts({}, {})
-    for flow in flows:
-        if route := flow.route:
-            queues = [(hop.port, hop.queue_id) for hop in route.hops]
-            read = controller.counters.of_flow((route.dpids[0], flow.meter_id), queues)
-            counts.queues.update(read.queues)
-            counts.meters.update(read.meters)
-    return counts
+    routes = {flow.meter_id: flow.route for flow in flows if flow.route}
+    meters = [(route.dpids[0], meter_id) for meter_id, route in routes.items()]
+    queues = [(hop.port, hop.queue_id) for route in routes.values() for hop in route.hops]
+    return controller.counters.of_flows(meters, queues)
 
 
 def _all_counts(controller: Controller) -> Counts:

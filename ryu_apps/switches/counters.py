@@ -45,8 +45,12 @@ class Counters:
         self._lock = threading.Lock()
         self._latest = (-REUSE_S, NO_COUNTS)
 
-    def of_flow(self, meter: tuple[int, int], queues: Iterable[tuple[PortId, int]]) -> Counts:
-        requests = defaultdict(list, {meter[0]: [messages.ask_meter_counters(meter[1])]})
+    def of_flows(
+        self, meters: Iterable[tuple[int, int]], queues: Iterable[tuple[PortId, int]]
+    ) -> Counts:
+        requests = defaultdict(list)
+        for dpid, meter in meters:
+            requests[dpid].append(messages.ask_meter_counters(meter))
         for port, queue in queues:
             requests[port.dpid].append(messages.ask_queue_counters(port.number, queue))
         return self._ask(requests)
