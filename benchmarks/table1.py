@@ -8,11 +8,11 @@ few infeasible flows of each row.
 import argparse
 import math
 import statistics
+import timeit
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from time import perf_counter
 from typing import NamedTuple
 
 import topologies
@@ -88,14 +88,12 @@ def optimum(network: Network, flow: Flow, min_rate_bps: float) -> float:
 
 
 def solve_row(network: Network, flows: list[Flow], alpha: float) -> Iterator[Instance]:
-    lagrangian_dual(network, flows[0], flows[0].rate_bps)  # allocates its scratch space, untimed
     widest_bps = float(network.capacity_bps.max())
     for flow in flows:
         min_rate_bps = flow.rate_bps + alpha * (widest_bps - flow.rate_bps)
-        start = perf_counter()
-        dual = lagrangian_dual(network, flow, min_rate_bps=min_rate_bps)
-        seconds = perf_counter() - start
-        yield Instance(flow, min_rate_bps, optimum(network, flow, min_rate_bps), dual, seconds)
+        dual = partial(lagrangian_dual, network, flow, min_rate_bps=min_rate_bps)
+        seconds = statistics.median(timeit.repeat(dual, number=1, repeat=3))
+        yield Instance(flow, min_rate_bps, optimum(network, flow, min_rate_bps), dual(), seconds)
 
 
 def add_scip(network: Network, instance: Instance, time_limit_s: float) -> None:
@@ -113,7 +111,7 @@ def add_scip(network: Network, instance: Instance, time_limit_s: float) -> None:
 
 def cells(feasible: list[Instance], infeasible: list[Instance]) -> list[str]:
     return [
-        _percent([True] * len(feasible) + [False] * len(infeasible)),
+        str(100 * len(feasible) // (len(feasible) + len(infeasible))),  # rounded down in the paper
         _gap(one.gap(one.dual.lower_bound) for one in feasible),
         _gap(one.gap(one.relaxed.lower_bound) for one in feasible if one.relaxed),
         _gap(one.gap(one.dual.cost) for one in feasible),
@@ -125,8 +123,10 @@ def cells(feasible: list[Instance], infeasible: list[Instance]) -> list[str]:
 
 
 def _percent(hits: list[bool]) -> str:
-    """Rounded down, as in the paper."""
-    return str(100 * sum(hits) // len(hits)) if hits else "-"
+    """To the nearest, as in the paper, but 100 only for all."""
+    if not hits:
+        return "-"
+    return "100" if all(hits) else str(min(99, round(100 * statistics.fmean(hits))))
 
 
 def _gap(gaps: Iterable[float]) -> str:
@@ -142,7 +142,11 @@ def _times(group: list[Instance]) -> list[str]:
         [one.relaxed.seconds for one in group if one.relaxed],
         [one.integer.seconds for one in group if one.integer],
     )
-    return [f"{1e3 * statistics.fmean(seconds):.3g}" if seconds else "-" for seconds in columns]
+    return [_milliseconds(statistics.fmean(seconds)) if seconds else "-" for seconds in columns]
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{float(f'{1e3 * seconds:.2g}'):g}"
 
 
 def measure_row(name: str, sample: tuple[int, int], time_limit_s: float, alpha: float) -> Row:

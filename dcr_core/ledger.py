@@ -8,20 +8,20 @@ at the largest capacity, and sums and differences of such multiples are exact in
 Rates round up and capacities down, so a rate quoted within the free capacity always fits.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Hashable, Iterable
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import dcr_core
-from dcr_core.policies import DEFAULT_POLICY, Policy, get_policy
+from dcr_core.model import Flow, Network
+from dcr_core.policies import DEFAULT_POLICY, POLICIES, Policy, get_policy
+from dcr_core.result import Result
 
-if TYPE_CHECKING:
-    from dcr_core import Flow, Network, Result
+# An array's memoryview: one element at a time, it is several times faster than the array.
+Cells: TypeAlias = "memoryview[Any]"
 
 
 class Overbooked(RuntimeError):
@@ -39,14 +39,15 @@ class Ledger:
     ) -> None:
         self.network = network
         self._policy = get_policy(policy)
+        self._trusted = self._policy in POLICIES.values()  # a user's prices are checked each time
         self._quantum = math.ulp(network.capacity_bps.max(initial=1.0))
         self._capacity = np.floor(network.capacity_bps / self._quantum) * self._quantum
         self._limit = None if max_per_arc is None else _per_arc(max_per_arc, len(self._capacity))
         self._bookings: dict[Hashable, dict[int, float]] = {}
-        self._reserved = np.zeros_like(self._capacity)
-        self._counts = np.zeros(len(self._capacity), dtype=np.int64)
-        self.reserved_bps = _read_only(self._reserved)
-        self.counts = _read_only(self._counts)
+        reserved, counts = np.zeros_like(self._capacity), np.zeros_like(self._capacity, np.int64)
+        self.reserved_bps, self.counts = _read_only(reserved), _read_only(counts)
+        self._capacity_cells: Cells = self._capacity.data
+        self._cells: tuple[Cells, Cells] = reserved.data, counts.data
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._bookings
@@ -77,43 +78,54 @@ class Ledger:
         reserved, counts = self.reserved_bps, self.counts
         if replacing is not None and replacing in self._bookings:
             reserved, counts = reserved.copy(), counts.copy()
-            _add(reserved, counts, self._bookings[replacing], -1)
+            _add(reserved.data, counts.data, self._bookings[replacing], -1)
         free = self._capacity - reserved
         if self._limit is not None:
             free[counts >= self._limit] = 0.0
         if len(closed):
             free[list(closed)] = 0.0
         cost = self._policy(self.network, reserved, flow)
-        return self.network.with_arcs(capacity_bps=free, cost=cost)
+        if not self._trusted:
+            return self.network.with_arcs(capacity_bps=free, cost=cost)
+        free.setflags(write=False)
+        cost.setflags(write=False)
+        return Network(self.network.layout, free, cost)
 
     def book(self, key: Hashable, arc_indices: Iterable[int], rates_bps: Iterable[float]) -> None:
         """Reserve a rate on each arc, in place of whatever `key` held, or raise Overbooked."""
         held = self._bookings.get(key, {})
+        capacity, quantum = self._capacity_cells, self._quantum
+        reserved, counts = self._cells
+        arc_count = len(capacity)
         booking: dict[int, float] = {}
         for arc, rate in zip(arc_indices, rates_bps, strict=True):
-            if not 0 <= arc < len(self._capacity) or arc in booking:
+            if not 0 <= arc < arc_count or arc in booking:
                 raise ValueError(f"arc_indices: {arc} is repeated or is not an arc")
-            if not 0 <= rate < math.inf:
-                raise ValueError(f"rates_bps must be finite and not negative, not {rate}")
-            self._check_room(arc, rate, held)
-            booking[arc] = math.ceil(rate / self._quantum) * self._quantum
-        _add(self._reserved, self._counts, held, -1)
-        _add(self._reserved, self._counts, booking, +1)
+            free = capacity[arc] - reserved[arc] + held.get(arc, 0.0)
+            if not 0.0 <= rate <= free:
+                raise self._misfit(arc, rate, free)
+            booking[arc] = math.ceil(rate / quantum) * quantum
+        if self._limit is not None:
+            for arc in booking.keys() - held.keys():
+                if counts[arc] >= (limit := self._limit[arc]):
+                    raise Overbooked(f"arc {self.network.arcs[arc]} takes {limit:g} bookings")
+        if held:
+            _add(reserved, counts, held, -1)
+        _add(reserved, counts, booking, +1)
         self._bookings[key] = booking
 
     def release(self, key: Hashable) -> None:
         """Free what `key` holds, if anything."""
-        _add(self._reserved, self._counts, self._bookings.pop(key, {}), -1)
+        reserved, counts = self._cells
+        _add(reserved, counts, self._bookings.pop(key, {}), -1)
 
-    def _check_room(self, arc: int, rate: float, held: dict[int, float]) -> None:
-        free = self._capacity[arc] - self._reserved[arc] + held.get(arc, 0.0)
-        if rate > free:
-            raise Overbooked(f"arc {self.network.arcs[arc]} has {free:g} bit/s free, not {rate:g}")
-        if self._limit is not None and arc not in held and self._counts[arc] >= self._limit[arc]:
-            raise Overbooked(f"arc {self.network.arcs[arc]} takes {self._limit[arc]:g} bookings")
+    def _misfit(self, arc: int, rate: float, free: float) -> Exception:
+        if not 0 <= rate < math.inf:
+            return ValueError(f"rates_bps must be finite and not negative, not {rate}")
+        return Overbooked(f"arc {self.network.arcs[arc]} has {free:g} bit/s free, not {rate:g}")
 
 
-def _add(reserved: NDArray, counts: NDArray, booking: dict[int, float], sign: int) -> None:
+def _add(reserved: Cells, counts: Cells, booking: dict[int, float], sign: int) -> None:
     for arc, rate in booking.items():
         reserved[arc] += sign * rate
         counts[arc] += sign

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Policy = Callable[["Network", NDArray[np.float64], "Flow"], NDArray[np.float64]]
 
-_CUSHION_FLOWS = 4
+_CUSHION_FLOWS = 4.0
 
 
 def total_rate(
@@ -39,8 +39,11 @@ def load_aware(
     its free capacity: roomy arcs make up the deadline, and scarce ones are spared or avoided.
     The cushion keeps the last few places on an arc from being priced at any length of detour.
     """
-    room = (network.capacity_bps - reserved_bps) / flow.rate_bps + _CUSHION_FLOWS
-    return network.cost / (room * room)
+    room = network.capacity_bps - reserved_bps
+    room *= 1 / flow.rate_bps
+    room += _CUSHION_FLOWS
+    room *= room
+    return np.divide(network.cost, room, room)
 
 
 POLICIES: dict[str, Policy] = {"total-rate": total_rate, "load-aware": load_aware}
