@@ -133,7 +133,7 @@ def _print_scenario(scenario: Document) -> None:
 def _print_summary(summary: Document) -> None:
     print("\nOne-way delay in ms:\n")
     times = ("deadline_s", "largest_bound_s", "median_s", "p99_s", "worst_s")
-    counts = ("over_bound", "over_deadline", "lost", "lost_in_failover", "sent")
+    counts = ("over_bound", "over_deadline", "lost", "lost_in_failover", "policed", "sent")
     print_table(
         (
             *("flow", "admission", "deadline", "bound", "median", "p99", "worst"),
@@ -143,7 +143,7 @@ def _print_summary(summary: Document) -> None:
             (
                 *(flow["name"], flow["admission"]),
                 *("-" if flow[name] is None else f"{flow[name] * 1e3:.1f}" for name in times),
-                *(flow[name] for name in counts),
+                *("-" if flow[name] is None else flow[name] for name in counts),
             )
             for flow in summary["flows"]
         ),

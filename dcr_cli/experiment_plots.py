@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -184,11 +185,18 @@ def _figure(height: float) -> Figure:
 
 def _finish(figure: Figure) -> Figure:
     """One legend for the whole figure, with each label once."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=6, frameon=False)
+        figure.legend(
+            entries.values(),
+            list(entries),
+            loc="outside lower center",
+            ncols=7,
+            frameon=False,
+            fontsize=9,
+        )
     return figure

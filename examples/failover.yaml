@@ -4,6 +4,7 @@ network: ring:5,speed=4Mbit,delay=0
 duration: 5s
 settings:
   cap_reservations: true
+  policer_slack: 200ms  # the default drops packets when a busy machine stalls the switch
 
 flows:
   - {name: relaxed, from: 0, to: 1, rate: 400kbit, burst: 4542B, deadline: 250ms}

@@ -46,16 +46,14 @@ class Experiment:
     def run(self) -> Record:
         """Ctrl-C ends it early, with a record of what happened until then."""
         self._fill_agenda()
-        observer, interrupted = self._observer, False
+        observer = self._observer
         with NoiseProbe() as probe, self._traffic as traffic:
             observer.origin = traffic.started_at
-            try:
-                self._agenda.run()
-                self._drain()
-            except KeyboardInterrupt:
-                interrupted = True
+            interrupted = _interrupted(self._agenda.run)
+            sent = traffic.halt()
+            interrupted = interrupted or _interrupted(lambda: self._drain(sent))
             end_s = observer.now_s()
-            delays, noise = traffic.stop(), probe.stop()
+            delays, noise = traffic.wait(), probe.stop()
         observer.poll()
         flows = [
             FlowRecord(flow, observer.histories[flow.name], each, each.sent_at - observer.origin)
@@ -101,6 +99,8 @@ class Experiment:
         self._agenda.enter(bound_s, _RELEASE, self._release, (flow, flow_id))
 
     def _release(self, flow: PlannedFlow, flow_id: int) -> None:
+        meter = self._lab.client.flow(flow_id)["meter"]
+        self._observer.histories[flow.name].policed = meter["dropped_packets"]
         self._lab.client.remove_flow(flow_id)
         self._observer.ended(flow.name, "released")
 
@@ -112,7 +112,7 @@ class Experiment:
             return
         ends = faults.ends(*link)
         ports, labels = [end.name for end in ends], self._scenario.labels
-        name = " - ".join(labels[int(end.node.dpid, 16)] for end in ends)
+        name = "link " + " - ".join(labels[int(end.node.dpid, 16)] for end in ends)
         for history in histories.values():
             if history.promises and set(ports) & set(history.promises[-1].ports):
                 history.cuts_s.append(self._observer.now_s())
@@ -130,12 +130,22 @@ class Experiment:
             self._observer.note("failure.stop", f"{name} repaired")
             (self._lab.faults.unsilence_link if silent else self._lab.faults.link_up)(port)
 
-    def _drain(self) -> None:
+    def _drain(self, sent: list[int]) -> None:
         """A packet that still waits in a port's queue is late, not lost."""
 
-        def empty() -> bool:
+        def done() -> bool:
+            if self._traffic.received() == sent:
+                return True
             qdiscs = json.loads(self._lab.tc("-s", "-j", "qdisc", "show"))
             return not any(qdisc["qlen"] for qdisc in qdiscs if qdisc["kind"] == "htb")
 
         with suppress(TimeoutError):
-            wait_until(empty, "the queues to drain", DRAIN_S, interval_s=0.1)
+            wait_until(done, "the queues to drain", DRAIN_S, interval_s=0.1)
+
+
+def _interrupted(work: Callable[[], object]) -> bool:
+    try:
+        work()
+    except KeyboardInterrupt:
+        return True
+    return False

@@ -38,10 +38,14 @@ class Promise:
 
 @dataclass
 class History:
-    """A flow's promises in order, and the times at which a link failed under it."""
+    """A flow's promises in order, and the times at which a link failed under it.
+
+    `policed` is how many packets its meter had dropped when it was released.
+    """
 
     promises: list[Promise] = field(default_factory=list)
     cuts_s: list[float] = field(default_factory=list)
+    policed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,7 @@ class FlowRecord:
             "covered": int((~np.isnan(bounds_s)).sum()),
             "lost": delays.lost,
             "lost_in_failover": self.lost_in_failover(),
+            "policed": self.history.policed,
             "over_bound": int((ratios > 1).sum()),
             "over_deadline": delays.late(self.planned.deadline_s),
             "worst_over_bound": float(ratios.max()) if len(ratios) else None,

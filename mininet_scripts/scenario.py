@@ -22,7 +22,7 @@ from topologies.documents import Value, parse_document, read_text, suggest
 MAX_DURATION_S = 3600.0
 MAX_STREAMS = 1000
 MAX_PACKETS = 10_000_000
-MAX_SEED = 2**32 - 1
+MAX_FRAMES_PER_S = 50_000  # of one sender: beyond this it would only starve the switches
 _FIRST_FLOW_PORT, _FIRST_CROSS_PORT = 5001, 7001
 _RANDOM = "random"
 # A name starts with a letter or a digit, so that no spreadsheet takes it for a formula.
@@ -78,7 +78,7 @@ def read_scenario(path: Path, settings: SettingParsers, seed: int | None = None)
         ["network", "duration", "flows"],
         ["seed", "max_speed", "wire", "settings", "cross_traffic", "failures"],
     )
-    own_seed = top["seed"].integer(0, MAX_SEED) if "seed" in top else 0
+    own_seed = top["seed"].integer(minimum=0) if "seed" in top else 0
     seed = own_seed if seed is None else seed
     graph = top["network"].parsed(lambda name: _load_network(name, path.parent, seed))
     max_speed_bps = _max_speed(top)
@@ -210,6 +210,10 @@ class _Reader:
         burst_bits = fields["burst"].size() if "burst" in fields else frame_bits
         if burst_bits < frame_bits:
             raise fields["burst"].error(f"must hold one frame of {format_size(frame_bits)}")
+        if rate_bps > (most_bps := MAX_FRAMES_PER_S * frame_bits):
+            raise fields["rate"].error(
+                f"the lab sends such frames at up to {format_rate(most_bps)}"
+            )
         self._streams += 1
         self._packets += (burst_bits + rate_bps * (stop_s - start_s)) / frame_bits
         if self._streams > MAX_STREAMS or self._packets > MAX_PACKETS:

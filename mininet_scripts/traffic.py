@@ -16,6 +16,7 @@ import time
 from array import array
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -105,20 +106,29 @@ class Traffic:
 
     def stop(self) -> list[Delays]:
         """Stop sending now, and return each stream's delays."""
+        self.halt()
+        return self.wait()
+
+    def halt(self) -> list[int]:
+        """Stop sending now, and go on listening. Returns how many packets each stream sent."""
         with suppress(BrokenPipeError):  # it may have ended by itself
             self._tell("stop")
-        return self.wait()
+        return [len(log) for log in self._logs]
 
     def wait(self) -> list[Delays]:
         """Wait for the traffic's end, and return each stream's delays."""
+        self._linger([len(log) for log in self._logs])
+        self._stack.close()
+        return list(map(_Receiver.delays, self._receivers, self._streams, self._logs))
+
+    @cached_property
+    def _logs(self) -> list[np.ndarray]:
+        """Each stream's send times, once the sender has ended."""
         assert self._sender.stdout
         logs = [np.frombuffer(bytes.fromhex(line), np.int64) for line in self._sender.stdout]
         if self._sender.wait():
             raise RuntimeError(f"the traffic sender failed with status {self._sender.returncode}")
-        logs = logs[: len(self._streams)]
-        self._linger([len(log) for log in logs])
-        self._stack.close()
-        return list(map(_Receiver.delays, self._receivers, self._streams, logs))
+        return logs[: len(self._streams)]
 
     def _linger(self, sent: list[int]) -> None:
         seen, since = self.received(), time.monotonic()

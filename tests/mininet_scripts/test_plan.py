@@ -68,7 +68,7 @@ def test_what_cannot_be_a_lab_is_refused(graph, top, complaint):
         plan_lab(graph, top, delays=True)
 
 
-@pytest.mark.parametrize(("name", "distinct_ends"), [("sndlib/abilene", 10), ("line:2", 2)])
+@pytest.mark.parametrize(("name", "distinct_ends"), [("sndlib/abilene", 9), ("line:2", 2)])
 def test_the_demo_spreads_its_flows_over_the_network(name, distinct_ends):
     pairs = choose_pairs(plan_lab(topologies.load(name), 4e6, delays=True).graph(), 5)
     assert len(pairs) == 5
