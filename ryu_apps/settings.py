@@ -26,6 +26,19 @@ def _within(parse: Callable[[str], float], low: str, high: str) -> Callable[[str
     return checked
 
 
+def _integer(text: str) -> int:
+    if not text.isdecimal():
+        raise ValueError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number such as 0.1") from None
+
+
 def _one_of(*choices: str) -> Callable[[str], str]:
     def checked(text: str) -> str:
         if text not in choices:
@@ -73,7 +86,7 @@ class Settings:
     """A setting's name in a file is its name here without the `_s` or `_bits` of its unit."""
 
     api_host: str = _setting("127.0.0.1", str, "address of the REST API and dashboard")
-    api_port: int = _setting(8080, _within(int, "1", "65535"), "port of the REST API")
+    api_port: int = _setting(8080, _within(_integer, "1", "65535"), "port of the REST API")
     api_token_file: Path | None = _setting(None, _path, "file that holds the API's bearer token")
     api_tls_cert: Path | None = _setting(None, _path, "certificate that turns on HTTPS")
     api_tls_key: Path | None = _setting(None, _path, "private key of that certificate")
@@ -94,7 +107,7 @@ class Settings:
         0.1, _within(parse_time, "1ms", "1s"), "longest time that one solve may take"
     )
     best_effort_share: float = _setting(
-        0.1, _within(float, "0.02", "0.99"), "share of each link that is never reserved"
+        0.1, _within(_number, "0.02", "0.99"), "share of each link that is never reserved"
     )
     link_delay_s: float = _setting(0.0, parse_time, "delay of a link that declares none")
     node_delay_s: float = _setting(0.0, parse_time, "delay of a switch that declares none")
@@ -109,17 +122,19 @@ class Settings:
         "auto", _one_of("auto", "always", "never"), "which ports get the wire allowance"
     )
     wire_flows_per_port: int = _setting(
-        32, _within(int, "1", "4000"), "most flows on a port with the wire allowance"
+        32, _within(_integer, "1", "4000"), "most flows on a port with the wire allowance"
     )
     wire_min_frame_bits: float = _setting(
         60 * 8, _within(parse_size, "60B", "16000B"), "shortest average frame a wire is shaped for"
     )
-    flows_per_port: int = _setting(2000, _within(int, "1", "4000"), "most flows on any port")
+    flows_per_port: int = _setting(2000, _within(_integer, "1", "4000"), "most flows on any port")
     addresses_per_port: int = _setting(
-        256, _within(int, "4", "65536"), "most host addresses remembered on a port"
+        256, _within(_integer, "4", "65536"), "most host addresses remembered on a port"
     )
     packet_in_rate: int = _setting(
-        200, _within(int, "10", "100000"), "packets a second that a port may send the controller"
+        200,
+        _within(_integer, "10", "100000"),
+        "packets a second that a port may send the controller",
     )
     audit_interval_s: float = _setting(
         5.0, _within(parse_time, "100ms", "1h"), "time between checks of a switch for drift"

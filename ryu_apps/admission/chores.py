@@ -1,12 +1,14 @@
 """What the owner does unasked: ending lifetimes, retrying broken flows, auditing switches."""
 
 import contextlib
+import time
 from collections import deque
 
 from ryu_apps.admission import operations
 from ryu_apps.admission.book import Book
 
 RETRY_S = 2.0
+RETRIES_PER_ROUND_S = 0.05  # So that many broken flows hold up no request.
 AUDIT_SHARE = 0.1  # The most of the owner's time that audits may take.
 
 
@@ -14,6 +16,7 @@ class Chores:
     def __init__(self, audit_interval_s: float) -> None:
         self._audit_interval_s = audit_interval_s
         self._to_audit: deque[int] = deque()
+        self._to_retry: deque[int] = deque()
         self._audit_due = self._retry_due = self._resurvey_due = 0.0
 
     def expire(self, book: Book, wall_time: float) -> None:
@@ -32,9 +35,15 @@ class Chores:
             self._retry_due = now + RETRY_S
         return due
 
-    def retry_broken(self, book: Book) -> None:
-        for flow in list(book.flows.values()):
-            if flow.route is None and not flow.releasing and flow.id not in book.changes:
+    def retry_broken(self, book: Book, *, again: bool) -> None:
+        """Go on through the broken flows, oldest first. `again` gives each one more turn."""
+        if again:
+            broken = sorted(flow.id for flow in book.flows.values() if flow.route is None)
+            self._to_retry = deque(dict.fromkeys([*self._to_retry, *broken]))
+        deadline = time.monotonic() + RETRIES_PER_ROUND_S
+        while self._to_retry and time.monotonic() < deadline:
+            flow = book.flows.get(self._to_retry.popleft())
+            if flow and flow.route is None and not flow.releasing and flow.id not in book.changes:
                 operations.reroute(book, flow, str(flow.cause))
 
     def resurvey_due(self, now: float) -> bool:

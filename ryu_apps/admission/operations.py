@@ -101,7 +101,7 @@ def _admit_one(book: Book, request: Request, now: float, earlier: set[int]) -> A
 
 def _reserve(book: Book, request: Request, now: float, earlier: set[int]) -> Reservation:
     if rival := book.overlapping(request.match):
-        if rival.id in earlier and not (rival.route is None or rival.releasing):
+        if rival.id in earlier and (rival.route or rival.releasing):
             raise Busy
         raise Refusal("overlap", f"its match overlaps that of {rival}")
     route = book.route(request, 0)

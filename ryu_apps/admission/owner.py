@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from ryu_apps.admission import announce, operations
+from ryu_apps.admission import adoption, announce, operations
 from ryu_apps.admission.book import Book
 from ryu_apps.admission.chores import Chores
 from ryu_apps.admission.desired import LiveRules, Planner
@@ -63,7 +63,7 @@ class Owner:
         metrics: Metrics,
     ) -> None:
         stored = store.load()
-        self.snapshot = Snapshot()
+        self.snapshot = adoption.stored_snapshot(observer, stored.flows)
         self.ready = False
         self.live_rules: Callable[[], LiveRules] = LiveRules
         self.reconciler = Reconciler(observer.channels, observer.databases)
@@ -100,6 +100,7 @@ class Owner:
         return job.future
 
     def run_forever(self) -> None:
+        adoption.await_switches(self._observer, self._signals, self._book.flows)
         while True:
             started = time.monotonic()
             answered = self.round()
@@ -125,8 +126,10 @@ class Owner:
         started = time.monotonic()
         self._catching_up = not self._signals.quiet
         try:
+            # A later job may rest on later news, such as the host that it has just located.
+            count = len(self._waiting)
             due = self._take_news(self._signals.take(), started)
-            self._run_jobs(jobs)
+            self._run_jobs(jobs, count)
             audited = self._chores.next_audit(self._book, started)
             if audited is not None:
                 self.reconciler.doubt(audited)
@@ -165,18 +168,17 @@ class Owner:
             self.reconciler.doubt(dpid)
         self._chores.expire(book, time.time())
         retrying = self._chores.retry_due(now)
-        if retrying:
-            self._chores.retry_broken(book)
+        self._chores.retry_broken(book, again=retrying)
         unfinished = retrying and bool(self._unreached or self._store_error)
         return moved or unfinished or news != News()
 
     def _router(self, topology: Topology) -> Router:
         return Router(topology, self._settings, self._metrics.solve_time.observe)
 
-    def _run_jobs(self, jobs: list[Job]) -> None:
+    def _run_jobs(self, jobs: list[Job], count: int) -> None:
         book, deferred = self._book, []
         deadline = time.monotonic() + JOBS_S
-        while self._waiting and (not jobs or time.monotonic() < deadline):
+        while len(jobs) + len(deferred) < count and (not jobs or time.monotonic() < deadline):
             job = self._waiting.popleft()
             earlier, last_id = len(book.changes), book.last_id
             try:
@@ -217,13 +219,14 @@ class Owner:
     def _reconcile(self, jobs: list[Job]) -> dict[int, str]:
         book, topology = self._book, self._book.router.topology
         requested = {flow_id for job in jobs for flow_id in job.touched}
-        new_paths, drain_s = {}, 0.0
+        adopting = not self.ready and bool(book.flows)  # Any of them may be on an unsaved path.
+        new_paths, drain_s = {}, MAX_DRAIN_S if adopting else 0.0
         for flow_id, change in book.changes.items():
             route = book.flows[flow_id].enforced_route if flow_id in book.flows else None
             old = change.before and change.before.route
             if route and not (old and old.queues == route.queues and flow_id not in requested):
                 new_paths[flow_id] = route.dpids
-                if old and flow_id in requested and str(old) != str(route):
+                if old and str(old) != str(route) and book.router.is_intact(old):
                     drain_s = max(drain_s, min(old.bound_s, MAX_DRAIN_S))
         plans = self._planner.plans(book.flows.values(), topology, self.live_rules())
         outcome = self.reconciler.reconcile(plans, topology, new_paths, drain_s)

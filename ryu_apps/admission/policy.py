@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
 
+from dcr_core.units import format_size
 from ryu_apps.admission.model import Request
 from ryu_apps.match import PROTOCOLS, Match
 from ryu_apps.network import frames
@@ -13,6 +14,7 @@ from ryu_apps.switches.plan import Fields, key
 from topologies.documents import Value, read_document
 
 MAX_RULES = 2000
+MAX_BURST_BITS = 16e6 * 8  # A thousand of the longest frames that any setting allows.
 _MATCH_KEYS = ("src", "dst", "protocol", "src_port", "dst_port", "dscp")
 _ANY_PORT = range(0x10000)
 
@@ -114,6 +116,8 @@ def _traffic_class(entry: Value) -> TrafficClass:
     for name, value in (("rate", given["rate"].rate()), ("deadline", given["deadline"].time())):
         if not 0 < value <= 1e12:
             raise given[name].error("must be above zero, and no more than 1e12")
+    if given["burst"].size() > MAX_BURST_BITS:
+        raise given["burst"].error(f"no queue holds more than {format_size(MAX_BURST_BITS)}")
     on_refusal = given.get("on_refusal")
     return TrafficClass(
         name=given["name"].text(),
@@ -141,7 +145,18 @@ def _seconds(value: Value | None) -> float:
 def _prefixes(value: Value | None) -> tuple[Prefix, ...]:
     if value is None:
         return _EVERYONE
-    return tuple(item.parsed(ip_network) for item in (value.items() if value.is_list else [value]))
+    items = value.items() if value.is_list else [value]
+    if not items:
+        raise value.error("the list has no prefix; leave the key out to match any address")
+    return tuple(item.parsed(_prefix) for item in items)
+
+
+def _prefix(text: str) -> Prefix:
+    if "%" in text:
+        raise ValueError(f"{text!r} has a zone, which no packet carries")
+    if (prefix := ip_network(text)).is_multicast:
+        raise ValueError(f"{text} is multicast, and a flow has one receiver")
+    return prefix
 
 
 def _protocols(match: dict[str, Value]) -> tuple[int, ...]:

@@ -78,6 +78,10 @@ class Router:
         hops = self._hops(source, ports, [hop.queue_id for hop in route.hops], rates)
         return replace(route, hops=hops, bound_s=bound)
 
+    def is_intact(self, route: Route) -> bool:
+        """Whether every port of the route can still send."""
+        return all(hop.port in self.arcs for hop in route.hops)
+
     def usage(self) -> Mapping[PortId, tuple[float, int]]:
         """The reserved rate and the number of flows on each port."""
         loads = zip(self.ledger.reserved_bps.tolist(), self.ledger.counts.tolist(), strict=True)

@@ -2,14 +2,19 @@
 
 The store is the truth after a crash. A change is saved once the switches have confirmed it and
 before it is answered, so whatever a crash leaves half made is absent here and gets undone.
+
+Writes go to SQLite's log, which costs one sync each. SQLite takes a damaged log for a shorter one,
+so the log is folded into the file whenever writing pauses: a store at rest is that one file.
 """
 
 import fcntl
+import math
 import os
 import sqlite3
+import time
 import zlib
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -20,6 +25,8 @@ from ryu_apps.admission.model import Reservation
 from ryu_apps.network.model import Sighting
 
 FORMAT_VERSION = 1
+REST_S = 1.0
+LOCK_WAIT_MS = 5000
 _APPLICATION_ID = int.from_bytes(b"DCR1")
 _SCHEMA = f"""
     BEGIN;
@@ -29,6 +36,7 @@ _SCHEMA = f"""
     CREATE TABLE facts (name TEXT PRIMARY KEY, document TEXT NOT NULL, crc INTEGER NOT NULL);
     COMMIT;
 """
+_ENVIRONMENT_ERRORS = (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL, sqlite3.SQLITE_CANTOPEN)
 _FLOW, _SIGHTING, _NUMBER = TypeAdapter(Reservation), TypeAdapter(Sighting), TypeAdapter(int)
 
 T = TypeVar("T")
@@ -50,7 +58,10 @@ class Store(Protocol):
         """What was last saved."""
 
     def save(self, state: State) -> None:
-        """Make the whole state durable, or raise StoreError and keep the last one."""
+        """Make the whole state durable, or raise StoreError and keep the last one.
+
+        It is also called now and then with nothing new, which is the time for housekeeping.
+        """
 
 
 class SqliteStore:
@@ -58,6 +69,7 @@ class SqliteStore:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._fold_at = 0.0
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
@@ -76,7 +88,7 @@ class SqliteStore:
         saved = self._saved
         changed = [flow for i, flow in state.flows.items() if saved.flows.get(i) is not flow]
         gone = [(flow_id,) for flow_id in saved.flows.keys() - state.flows.keys()]
-        facts = [("last_id", *_dump(_NUMBER, state.last_id))] if changed else []
+        facts = [("last_id", *_dump(_NUMBER, state.last_id))] if changed or gone else []
         if state.sighting is not saved.sighting and state.sighting != saved.sighting:
             facts.append(("sighting", *_dump(_SIGHTING, state.sighting)))
         try:
@@ -86,6 +98,9 @@ class SqliteStore:
                     database.executemany("REPLACE INTO flows VALUES (?, ?, ?)", rows)
                     database.executemany("DELETE FROM flows WHERE id = ?", gone)
                     database.executemany("REPLACE INTO facts VALUES (?, ?, ?)", facts)
+                self._fold_at = time.monotonic() + REST_S
+            elif time.monotonic() >= self._fold_at:
+                self._fold_log()
         except sqlite3.Error as error:
             raise StoreError(f"cannot write the store {self._path}: {error}") from None
         self._saved = state
@@ -93,6 +108,14 @@ class SqliteStore:
     def close(self) -> None:
         self._database.close()
         os.close(self._lock)
+
+    def _fold_log(self) -> None:
+        """A reader or a full disk may prevent this. The log then stays, and loses nothing."""
+        self._database.execute("PRAGMA busy_timeout = 0")
+        with suppress(sqlite3.OperationalError):
+            (busy, *_) = self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            self._fold_at = self._fold_at if busy else math.inf
+        self._database.execute(f"PRAGMA busy_timeout = {LOCK_WAIT_MS}")
 
     def _open(self) -> State:
         try:
@@ -117,7 +140,12 @@ class SqliteStore:
         """Check and read the file without write access, so that damage is left as it was."""
         header = os.pread(self._lock, 72, 0)
         log = Path(f"{self._path}-wal")
-        if not header and not (log.exists() and log.stat().st_size):
+        if not header:
+            if log.exists() and log.stat().st_size:
+                raise StoreError(
+                    f"the store {self._path} is missing or empty, but its log {log} is not: "
+                    "put the store back, or move the log away too to start with no flows"
+                )
             return None
         try:
             if not header.startswith(b"SQLite format 3\0"):
@@ -129,8 +157,13 @@ class SqliteStore:
                 return self._read_rows(database)
         except (sqlite3.Error, ValueError, TypeError) as error:
             cause = str(error).splitlines()[0]
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _ENVIRONMENT_ERRORS:
+                raise StoreError(
+                    f"cannot open the store {self._path} ({cause}): its folder must be writable "
+                    "and its disk must have room"
+                ) from None
             raise StoreError(
-                f"the store {self._path} is damaged or unreadable ({cause}) and was left as it "
+                f"the store {self._path} is damaged ({cause}) and was left as it "
                 "is: restore it from a backup, or move it away to start with no flows"
             ) from None
 
@@ -146,9 +179,12 @@ class SqliteStore:
             raise ValueError(verdict.splitlines()[-1])
         flows = [_load(_FLOW, *row) for row in database.execute("SELECT document, crc FROM flows")]
         facts = {name: row for name, *row in database.execute("SELECT * FROM facts")}
+        last_id = _load(_NUMBER, *facts["last_id"]) if "last_id" in facts else 0
+        if any(flow.id > last_id for flow in flows):
+            raise ValueError("a flow has an id that was never given out")
         return State(
             {flow.id: flow for flow in flows},
-            _load(_NUMBER, *facts["last_id"]) if "last_id" in facts else 0,
+            last_id,
             _load(_SIGHTING, *facts["sighting"]) if "sighting" in facts else Sighting(),
         )
 

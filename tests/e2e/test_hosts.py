@@ -1,0 +1,136 @@
+"""Hosts that move keep their flows. Hosts that lie gain nothing."""
+
+import socket
+from dataclasses import replace
+
+import pytest
+
+from mininet_scripts.lab import Lab
+from mininet_scripts.streams import FRAME_BITS, Stream
+from mininet_scripts.system import wait_until
+from mininet_scripts.traffic import Traffic
+from ryu_apps.network import frames
+from tests.e2e.ledger import (
+    assert_carried,
+    path,
+    queued,
+    release_all,
+    unharmed,
+    wait_for_path,
+    wait_in_step,
+    watch_events,
+)
+from tests.e2e.switches import snapshot
+
+STREAM = Stream("h1", "h3", 5001, 1e6, 2 * FRAME_BITS)
+
+
+@pytest.fixture(scope="module")
+def ring():
+    with Lab("ring:4,speed=10Mbit,delay=0") as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(ring):
+    yield ring
+    wait_in_step(ring)
+    release_all(ring)
+
+
+def raw_socket(host, ethertype):
+    with host.inside():
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    raw.bind((host.intf().name, ethertype))
+    raw.settimeout(10)
+    return raw
+
+
+def links(lab):
+    return [
+        (link["port_name"], link["peer_dpid"], link["up"])
+        for link in lab.client.topology()["links"]
+    ]
+
+
+def udp_frame(src_mac, src, dst, port):
+    """An empty datagram. Its IP checksum is the one that the receiving kernel wants."""
+    addresses = socket.inet_aton(src.ip) + socket.inet_aton(dst.ip)
+    start = bytes.fromhex("4500 001c 0000 0000 4011")
+    checksum = -int.from_bytes(start + addresses) % 0xFFFF
+    ethernet = bytes.fromhex(f"{dst.mac}{src_mac}0800".replace(":", ""))
+    udp = (9).to_bytes(2) + port.to_bytes(2) + bytes.fromhex("0008 0000")
+    return ethernet + start + checksum.to_bytes(2) + addresses + udp
+
+
+def test_lldp_that_hosts_forge_or_replay_makes_no_link(lab):
+    h1, h3 = lab.host("h1"), lab.host("h3")
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
+        tap.bind(("s2-eth2", frames.LLDP))
+        tap.settimeout(10)
+        genuine = tap.recv(2000)  # More than a host could ever capture.
+    like_ryus = b"\x02\x16\x07dpid:0000000000000002\x04\x05\x02\0\0\0\x02\x06\x02\0\x78\0\0"
+    forged = [genuine, genuine[:14] + like_ryus, frames.probe(bytes(16), echo=False), genuine[:20]]
+
+    before, events = (links(lab), snapshot(lab)), watch_events(lab)
+    with raw_socket(h1, 0) as first, raw_socket(h3, 0) as second, Traffic(lab, [STREAM]) as traffic:
+        for _ in range(10):  # Over several probe rounds.
+            for frame in forged:
+                first.send(frame)
+                second.send(frame)
+            traffic.wait_for_packets(10)
+    assert (links(lab), snapshot(lab)) == before
+    assert events("link.up", "link.down") == []
+
+
+@pytest.mark.parametrize(("victim", "with_its_mac"), [("h1", False), ("h2", True)])
+def test_anothers_address_from_another_port_takes_nothing(lab, victim, with_its_mac):
+    stream = replace(STREAM, src=victim)
+    owner, thief, receiver = lab.host(victim), lab.host("h4"), lab.host("h3")
+    flow, events, before = lab.reserve(stream, 1.0), watch_events(lab), snapshot(lab)
+    mac = owner.mac if with_its_mac else thief.mac
+    data = udp_frame(mac, owner, receiver, stream.port)
+    claims = [
+        frames.answer(address, mac, receiver.mac, asker)
+        for address, asker in ((owner.ip, receiver.ip), (owner.ip6, receiver.ip6))
+    ]
+    with receiver.inside():
+        inlet = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    with inlet, raw_socket(thief, 0) as outlet, raw_socket(owner, 0) as owners:
+        inlet.bind((receiver.ip, stream.port))
+        inlet.settimeout(0.1)
+        for _ in range(25):  # Longer than a silent owner keeps its address.
+            for frame in (data, *claims):
+                outlet.send(frame)
+            with pytest.raises(TimeoutError):
+                inlet.recv(1)
+        assert queued(flow) == [0] * len(flow["hops"])
+        inlet.settimeout(10)
+        owners.send(udp_frame(owner.mac, owner, receiver, stream.port))
+        assert inlet.recvfrom(1)[1] == (owner.ip, 9)
+    assert snapshot(lab) == before
+    assert events("host.spoofed")
+    assert events("host.moved", "flow.moved", "flow.broken") == []
+
+
+def test_a_flow_follows_an_address_that_its_owner_gives_up(lab):
+    h1, h2, h4, address = lab.host("h1"), lab.host("h2"), lab.host("h4"), "10.0.0.99"
+    h2.run("ip", "address", "add", f"{address}/8", "dev", h2.intf())
+    flow = lab.client.add_flow({"ipv4_src": address, "ipv4_dst": h1.ip}, 1e6, FRAME_BITS, 1.0)
+    assert path(flow) == ["s2-eth2", "s1-eth1"]
+    h2.run("ip", "address", "del", f"{address}/8", "dev", h2.intf())
+    h4.run("ip", "address", "add", f"{address}/8", "dev", h4.intf())
+    ping = ["ping", "-c", 1, "-W", 0.3, "-I", address, h1.ip]
+    wait_until(lambda: "1 received" in h4.run(*ping, check=False), "the new owner to be heard")
+    moved = wait_for_path(lab, flow, ["s4-eth2", "s1-eth1"])
+    h4.run(*ping, check=False)
+    assert min(queued(moved)) >= 1
+
+
+def test_flows_follow_a_host_to_another_switch_and_the_others_lose_nothing(lab):
+    back = replace(STREAM, src="h3", dst="h1", ipv6=True)
+    inbound, outbound = lab.reserve(STREAM, 1.0), lab.reserve(back, 1.0)
+    with unharmed(lab, [Stream("h1", "h2", 5002, 1e6)]):
+        lab.faults.move_host("h3", "s2")
+        assert_carried(lab, wait_for_path(lab, inbound, ["s1-eth2", "s2-eth4"]), STREAM)
+        assert_carried(lab, wait_for_path(lab, outbound, ["s2-eth2", "s1-eth1"]), back)
