@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> int:
         os.environ["DCR_FRAMEWORK"] = choose_framework(args.framework)
     files = filter(None, [args.config_file, _in_memory_file(sections)])
     # -P: a module in the current folder must not stand in for one of ours.
-    launcher = [sys.executable, "-P", "-m", "ryu_apps"]
+    # -W: eventlet's nine lines on its own retirement are addressed to Ryu's authors.
+    launcher = [sys.executable, "-P", "-Wignore:::ryu.lib.hub", "-m", "ryu_apps"]
     os.execv(sys.executable, [*launcher, *(f"--config-file={file}" for file in files)])
 
 
