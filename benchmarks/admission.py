@@ -54,14 +54,14 @@ def one_admission_s(lab: Lab) -> float:
     return median(times)
 
 
-def switch_share_s(lab: Lab) -> float:
+def switch_share_s(lab: Lab, samples: int = SAMPLES) -> float:
     """What Open vSwitch takes to apply an empty transaction, which redoes every queue."""
-    address = f"unix:{lab.ovs.folder / 'db.sock'}"
-    database = Database(address, None, EventLog(), lambda _: None)
+    logging.getLogger("dcr").setLevel(logging.ERROR)  # This client outlives the lab.
+    database = Database(lab.ovs.unix_address, None, EventLog(), lambda _: None)
     database.start()
     wait_until(lambda: database.error is None, "OVSDB", 30)
     empty = lambda: database.await_switch(database.commit([]), lambda: False)  # noqa: E731
-    return median(timed(empty) for _ in range(SAMPLES))
+    return median(timed(empty) for _ in range(samples))
 
 
 def by_hand_s(lab: Lab) -> float:
@@ -122,7 +122,6 @@ def outage_s(lab: Lab) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--framework", choices=["ryu", "os-ken"])
-    logging.getLogger("dcr").setLevel(logging.ERROR)  # Our own OVSDB client outlives the lab.
     with Lab("ring:6", max_speed_bps=1e9, framework=parser.parse_args().framework) as lab:
         print(f"{lab.framework}, {lab.datapath} datapath")
         empty, empty_ovs = one_admission_s(lab), switch_share_s(lab)
