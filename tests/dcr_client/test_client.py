@@ -1,0 +1,64 @@
+"""The client where no controller answers. tests/e2e has it against a real one."""
+
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from dcr_client import ApiError, Client, Unreachable
+
+
+class OtherServer(BaseHTTPRequestHandler):
+    """Answers a page, with the status that the path starts with."""
+
+    def do_GET(self):
+        self.send_response(int(self.path[1:4]))
+        self.end_headers()
+        self.wfile.write(b"<html>Welcome</html>")
+
+
+@pytest.fixture(scope="module")
+def other_url():
+    with HTTPServer(("127.0.0.1", 0), OtherServer) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_another_programs_page_is_not_taken_for_an_answer(other_url):
+    with pytest.raises(Unreachable, match="not a ryu-dcr controller"):
+        Client(f"{other_url}/200").health()
+
+
+@pytest.mark.parametrize("status", [302, 409, 502])
+def test_another_programs_error_is_not_taken_for_a_refusal(other_url, status):
+    with pytest.raises(ApiError, match="not from a ryu-dcr controller") as failure:
+        Client(f"{other_url}/{status}").health()
+    assert (type(failure.value), failure.value.status) == (ApiError, status)
+
+
+@pytest.mark.parametrize(
+    "url", ["localhost:8080", "ftp://x", "http://", "http://x:port", "http://[", "http://a b"]
+)
+def test_a_wrong_address_shows_a_right_one(url):
+    with pytest.raises(ValueError, match="write it like http://"):
+        Client(url)
+
+
+def test_a_token_that_no_header_can_carry_is_refused_without_being_shown():
+    with pytest.raises(ValueError, match="one word") as failure:
+        Client(token="secret\nmore")
+    assert "secret" not in str(failure.value)
+
+
+def test_a_missing_certificate_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"ca\.pem"):
+        Client("https://localhost", ca_cert=str(tmp_path / "ca.pem"))
+
+
+def test_the_commands_load_no_numerical_library():
+    check = "import sys, dcr_cli.flows, dcr_cli.topology; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
+    assert not {"numpy", "networkx", "pydantic"} & set(loaded)

@@ -1,0 +1,129 @@
+"""`dcr flows` and `dcr topology` against a real lab."""
+
+import json
+import shlex
+
+import pytest
+
+from dcr_cli.main import main
+from mininet_scripts.lab import Lab
+from tests.e2e.web import RING, release_all
+
+ADD = "flows add --src h1 --dst 10.0.0.3 --rate 1Mbit --burst 7570B"
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with Lab(RING) as lab:
+        yield lab
+
+
+@pytest.fixture
+def dcr(lab, capsys):
+    """Runs a command line, checks its exit status, and returns what it printed."""
+
+    def run(line, status=0):
+        exited, printed = main(shlex.split(line)), capsys.readouterr()
+        assert exited == status, printed.err
+        assert not status or len(printed.err.splitlines()) == 1
+        return printed
+
+    yield run
+    release_all(lab)
+
+
+def test_a_flows_life(dcr, lab):
+    options = "--proto UDP --src-port 9 --dst-port 5001 --dscp 46 --deadline '50 ms' --json"
+    flow = json.loads(dcr(f"{ADD} {options} --name camera --lifetime 10min").out)
+    assert flow["match"] == {
+        "ipv4_src": "10.0.0.1", "ipv4_dst": "10.0.0.3",
+        "ip_proto": "udp", "src_port": 9, "dst_port": 5001, "dscp": 46,
+    }  # fmt: skip
+    assert (flow["rate_bps"], flow["burst_bits"], flow["deadline_s"]) == (1e6, 60560, 0.05)
+    assert flow["expires_at"] - flow["created_at"] == pytest.approx(600)
+
+    listed = dcr("flows list").out
+    assert "camera  active  udp 10.0.0.1:9 -> 10.0.0.3:5001 dscp 46  1 Mbit/s" in listed
+    assert dcr("flows").out == listed
+    shown = dcr("flows show camera").out
+    assert all(hop["port_name"] in shown for hop in flow["hops"])
+    assert "for a deadline of 50 ms" in shown
+
+    dcr(f"flows change {flow['id']} --rate 2Mbit --lifetime none")
+    [changed] = json.loads(dcr("flows --json list").out)["flows"]
+    assert (changed["rate_bps"], changed["expires_at"]) == (2e6, None)
+    assert "refused" in dcr("flows change camera --rate 1Gbit", status=1).err
+    assert lab.client.flow(flow["id"])["rate_bps"] == 2e6
+
+    assert dcr("flows remove camera").out == f"Flow {flow['id']} is released.\n"
+    assert dcr("flows list").out == "No flows.\n"
+
+
+def test_a_dry_run_shows_both_directions_and_reserves_nothing(dcr, lab):
+    printed = dcr(f"{ADD} --deadline 50ms --bidirectional --dry-run").out
+    assert "10.0.0.1 -> 10.0.0.3" in printed and "10.0.0.3 -> 10.0.0.1" in printed
+    assert lab.client.flows() == []
+
+
+def test_both_directions_of_an_ipv6_flow_come_and_go_together(dcr, lab):
+    line = f"{ADD} --src fd00::1 --dst fd00::3 --proto tcp --dst-port 80 --deadline 1s"
+    assert "tcp fd00::1 -> [fd00::3]:80" in dcr(f"{line} --bidirectional").out
+    there, back = (flow["id"] for flow in lab.client.flows())
+    outcome = json.loads(dcr(f"flows remove {there} {back} --json").out)
+    assert outcome == {"released": [there, back], "releasing": []}
+
+
+def test_the_deadline_that_a_refusal_prints_can_be_typed_back(dcr):
+    refusal = dcr(f"{ADD} --deadline 1ms --json", status=1)
+    assert json.loads(refusal.out)["best_deadline_s"] > 0.001
+    offered = refusal.err.rpartition("fits is ")[2].strip()
+    assert "is active" in dcr(f"{ADD} --deadline '{offered}'").out
+
+
+def test_one_unknown_flow_stops_a_removal_before_it_starts(dcr, lab):
+    dcr(f"{ADD} --deadline 1s --name kept")
+    assert "no flow named 'lost'" in dcr("flows remove kept lost", status=1).err
+    assert "no flow 99999" in dcr("flows remove kept 99999", status=1).err
+    assert len(lab.client.flows()) == 1
+
+
+def test_a_name_cannot_drive_the_terminal(dcr):
+    name = "a\x1b[2J\nb"
+    printed = dcr(f"{ADD} --deadline 1s --name '{name}'").out + dcr("flows list").out
+    printed += dcr(f"{ADD} --deadline 1s", status=1).err
+    assert "\x1b" not in printed
+    assert printed.count(r"a\x1b[2J\nb") == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--deadline 50", "--deadline: '50' is not a clear time: write it like 50ms"),
+        ("--rate 2M", "--rate: '2M' is not a clear rate"),
+        ("--rate 0", "--rate: must be greater than or equal to 1"),
+        ("--dst h9", "--dst: 'h9' is neither an IP address nor a host of this lab"),
+        ("--dst h1", "--dst: must differ from the source"),
+        ("--dst fd00::3", "IPv4 or IPv6 addresses, not both"),
+        ("--dst-port 80", '--proto: must be "udp" or "tcp" where a port is given'),
+        ("--proto udp --dst-port 70000", "--dst-port: must be less than or equal to 65535"),
+        ("--proto quic", '--proto: must be "udp", "tcp" or a protocol number'),
+        ("--api localhost:8080", "is not an API address"),
+        ("--token-file /nowhere", "--token-file: /nowhere: No such file"),
+    ],
+)
+def test_bad_usage_exits_2_and_names_the_flag(dcr, options, message):
+    assert message in dcr(f"{ADD} --deadline 1s {options}", status=2).err
+
+
+@pytest.mark.parametrize("command", ["flows", "topology"])
+def test_without_a_controller_the_error_says_how_to_start_one(dcr, command):
+    assert "dcr serve" in dcr(f"{command} --api http://127.0.0.1:9", status=1).err
+
+
+def test_topology_shows_each_links_speed_and_reservation(dcr, lab):
+    dcr(f"{ADD} --dst h2 --deadline 1s")
+    rows = {line.split()[0]: line.split() for line in dcr("topology").out.splitlines() if line}
+    assert " ".join(rows["s1-eth2"][1:]) == "s2 up 10 Mbit/s declared 0 s 1 Mbit/s (10%) 8 Mbit/s 1"
+    assert rows["s4"][2] == "connected"
+    assert rows["10.0.0.2"][2] == "s2-eth1"
+    assert json.loads(dcr("topology --json").out) == lab.client.topology()
