@@ -80,9 +80,6 @@ class Observer:
         )
         sighting = self.discovery.sighting()
         topology = self._surveyor.survey(sighting, evidence)
-        for port in topology.ports.values():
-            if port.ifindex in evidence.foreign_qdiscs:  # That explains it, and its end will show.
-                self._faults.pop(port.id, None)
         deleted = [
             node
             for dpid, node in topology.nodes.items()

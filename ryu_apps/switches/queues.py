@@ -27,6 +27,8 @@ class Work:
     row: str
     plan: PortPlan | None
     due: dict[int, Queue]
+    audit: bool = False  # Its plan was confirmed before, so any difference is drift.
+    drifted: bool = False
     missing: frozenset[int] = frozenset()
     failed: bool = False
 
@@ -54,6 +56,11 @@ class QueueSync:
         work = self._find_work(plans)
         self._commit(work, self._growth)
         unconfirmed = self._read_back([item for item in work if item.due])
+        outcome.drift += [
+            f"the queues of {item.port.name} had changed"
+            for item in work
+            if item.drifted or (item.audit and item.missing)
+        ]
         # Any commit makes ovs-vswitchd apply all queues again; a lost qdisc needs its row relinked.
         for remedy in (self._reapply, self._relink):
             if unconfirmed:
@@ -94,18 +101,17 @@ class QueueSync:
                 continue
             old = self._confirmed.pop(port_id, None)
             self._doubted.discard(port_id)
-            if not trusted:
-                self._userspace.forget(port_id)
+            refiltered = not trusted and self._userspace.reread(port)
             known = (
                 old.queues if old and plan and trusted and old.limit_bps == plan.limit_bps else {}
             )
             due = differing(known, plan.queues) if plan else {}
-            work.append(Work(port, port.row, plan, due))
-            if not trusted and old and old == plan and self._has_drifted(work[-1]):
-                self._outcome.drift.append(f"the queues of {port.name} had changed")
+            item = Work(port, port.row, plan, due, audit=bool(not trusted and old and old == plan))
+            item.drifted = item.audit and (refiltered or self._rows_have_drifted(item))
+            work.append(item)
         return work
 
-    def _has_drifted(self, item: Work) -> bool:
+    def _rows_have_drifted(self, item: Work) -> bool:
         database = self._database(item)
         with database.lock:
             rows = database.rows

@@ -1,8 +1,9 @@
 """What the userspace datapath needs on top of its queues: filters, and room in its sockets.
 
-Each method returns None, or the reason why it failed.
+Each method that makes changes returns None, or the reason why it failed.
 """
 
+import contextlib
 from collections.abc import Mapping
 
 from ryu_apps.network.model import Egress, PortId, Topology
@@ -17,8 +18,14 @@ class Userspace:
         self._filters: dict[PortId, dict[int, tuple[int, tc.Filter]]] = {}
         self._enlarged_for: Topology | None = None
 
-    def forget(self, port: PortId) -> None:
-        self._filters.pop(port, None)
+    def reread(self, port: Egress) -> bool:
+        """Stop trusting what is known of the port's filters. Returns whether it was wrong."""
+        known = self._filters.pop(port.id, None)
+        if known is None or port.ifindex is None:
+            return False
+        with contextlib.suppress(OSError):  # `steer` will meet it again, and report it.
+            self._filters[port.id] = tc.read_filters(port.ifindex)
+        return self._filters.get(port.id) != known
 
     def steer(self, port: Egress, queues: Mapping[int, Queue], topology: Topology) -> str | None:
         """Add the filters that fill these queues."""
