@@ -12,6 +12,8 @@ is the number of flows, so the wire allowance is the smallest that covers them.
     control  `equal` with every queue at half its rate. It must miss the bound.
 
 It exits 1 if a packet is late or lost, or if a control is not late. No noise is subtracted.
+An emulated wire stands still while its CPU does, and is only 2% faster than its port. So a run in
+which a hypervisor took more than that of the CPU time is reported and repeated, at most twice.
 """
 
 import argparse
@@ -21,11 +23,13 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 
+import numpy as np
+
 from dcr_cli.output import print_json, print_table
 from dcr_client import Flow
 from mininet_scripts.lab import Lab
-from mininet_scripts.noise import NoiseProbe
-from mininet_scripts.streams import FRAME_BITS, Delays, Flood, Stream
+from mininet_scripts.noise import Noise, NoiseProbe
+from mininet_scripts.streams import FRAME_BITS, Flood, Stream
 from mininet_scripts.system import run
 from mininet_scripts.traffic import measure
 
@@ -36,6 +40,7 @@ RATE_STEP_BPS = 1000
 FLOOD_LEAD_S = 0.1
 LOOSE_DEADLINE_S = 60.0  # so that each flow reserves its own rate and no more
 MOST_HOPS = 6
+MOST_STOLEN, MOST_REPEATS = 0.02, 2
 
 
 @dataclass(frozen=True)
@@ -44,12 +49,12 @@ class Outcome:
 
     ratio: float
     paper_ratio: float
-    worst_s: float
     bound_s: float
     packets: int
     lost: int
     policed: int  # of the lost, those that the ingress meter dropped
-    noise_s: float
+    noise: Noise
+    repeats: int
 
 
 @dataclass(frozen=True)
@@ -157,23 +162,43 @@ def _halve_queues(flows: Sequence[Flow]) -> None:
 
 
 def _measure(lab: Lab, streams: list[Stream], flows: list[Flow], duration_s: float) -> Outcome:
+    """Whether a run is repeated depends on the machine alone, never on its result."""
+    for repeats in range(MOST_REPEATS + 1):
+        outcome = _measure_once(lab, streams, flows, duration_s, repeats)
+        if outcome.noise.stolen_share <= MOST_STOLEN:
+            break
+        stolen = f"the hypervisor took {outcome.noise.stolen_share:.0%} of the CPU time"
+        print(f"disturbed run, at {outcome.ratio:.2f} of its bound: {stolen}", file=sys.stderr)
+    return outcome
+
+
+def _measure_once(
+    lab: Lab, streams: list[Stream], flows: list[Flow], duration_s: float, repeats: int
+) -> Outcome:
     dst, flood_bps = streams[0].dst, 1.2 * lab.plan.fastest_bps
     floods = [Flood(f"h{n}", dst, 7000 + n, flood_bps) for n in range(1, int(dst[1:]))]
+    policed_before = _policed(lab, flows)
     with NoiseProbe() as probe:
         delays = measure(lab, streams, FLOOD_LEAD_S + duration_s, floods=floods)
-        noise_s = probe.stop().worst_s
-    return _outcome(delays, [lab.client.flow(flow["id"]) for flow in flows], noise_s)
+        noise = probe.stop()
+    worst_s = np.array([each.worst_s for each in delays])
+    bounds_s = np.array([flow["delay_bound_s"] for flow in flows])
+    allowances_s = [sum(hop["delay"]["wire_s"] for hop in flow["hops"]) for flow in flows]
+    closest = np.argmax(worst_s / bounds_s)
+    return Outcome(
+        ratio=float(worst_s[closest] / bounds_s[closest]),
+        paper_ratio=float(np.max(worst_s / (bounds_s - allowances_s))),
+        bound_s=float(bounds_s[closest]),
+        packets=sum(each.sent for each in delays),
+        lost=sum(each.lost for each in delays),
+        policed=_policed(lab, flows) - policed_before,
+        noise=noise,
+        repeats=repeats,
+    )
 
 
-def _outcome(delays: list[Delays], flows: list[Flow], noise_s: float) -> Outcome:
-    worst = [each.worst_s for each in delays]
-    bounds = [flow["delay_bound_s"] or 0.0 for flow in flows]
-    allowances = [sum(hop["delay"]["wire_s"] for hop in flow["hops"]) for flow in flows]
-    ratio, worst_s, bound_s = max((w / b, w, b) for w, b in zip(worst, bounds, strict=True))
-    paper_ratio = max(w / (b - a) for w, b, a in zip(worst, bounds, allowances, strict=True))
-    packets, lost = sum(each.sent for each in delays), sum(each.lost for each in delays)
-    policed = sum(flow["meter"]["dropped_packets"] or 0 for flow in flows)
-    return Outcome(ratio, paper_ratio, worst_s, bound_s, packets, lost, policed, noise_s)
+def _policed(lab: Lab, flows: list[Flow]) -> int:
+    return sum(lab.client.flow(flow["id"])["meter"]["dropped_packets"] or 0 for flow in flows)
 
 
 def _row(case: Case) -> list[object]:
@@ -185,7 +210,8 @@ def _row(case: Case) -> list[object]:
         sum(run.packets for run in kept),
         sum(run.lost for run in kept),
         sum(run.policed for run in kept),
-        f"{max(run.noise_s for run in kept) * 1e3:.1f}",
+        f"{max(run.noise.worst_s for run in kept) * 1e3:.1f}",
+        sum(run.repeats for run in (*kept, case.control)),
         "" if case.holds else "FAILED",
     ]
 
@@ -208,7 +234,7 @@ def main() -> int:
     if args.json:
         print_json([asdict(case) for case in cases])
     else:
-        header = "link flows hops equal skewed paper control packets lost policed noise_ms verdict"
+        header = "link flows hops equal skewed paper control packets lost policed noise_ms repeats verdict"
         print_table(header.split(), map(_row, cases))
     return 0 if all(case.holds for case in cases) else 1
 

@@ -79,7 +79,7 @@ class Lab:
             self.controller = Controller(self.folder, self._settings, self.framework, env)
             self.client = self.controller.client
             stack.enter_context(environment(self._variables()))
-            self.ovs.start()
+            self.ovs.create_database()
             if self._with_controller:
                 self.controller.start()
             self.net = LabNetwork(self.controller.openflow_port, self._link)
@@ -186,6 +186,7 @@ class Lab:
 
     def _build(self) -> None:
         self.net.lay_out(self.plan, self.instances, self._to_host, self._wire)
+        self.ovs.start_vswitchd()  # only now, or each new device would make it look at them all
         self.faults = Faults(self.net)
         if self._with_controller:  # a switch that finds nobody listening backs off for seconds
             self.controller.wait_ready()

@@ -32,10 +32,13 @@ print(*late)
 
 @dataclass(frozen=True)
 class Noise:
+    """`stolen_share` is of all CPU time: what a hypervisor gave to others while we wanted it."""
+
     median_s: float
     p99_s: float
     worst_s: float
     samples: int
+    stolen_share: float
 
 
 class NoiseProbe:
@@ -46,6 +49,7 @@ class NoiseProbe:
             cpus = sorted(os.sched_getaffinity(0))[:MAX_PROBES]
             self._probes = [stack.enter_context(_start_probe(cpu)) for cpu in cpus]
             self._stack = stack.pop_all()
+        self._ticks_before = _cpu_ticks()
         return self
 
     def __exit__(self, *_error: object) -> None:
@@ -56,7 +60,14 @@ class NoiseProbe:
         if not late:
             raise RuntimeError("the noise probe was stopped before its first sample")
         median, p99, worst = map(float, np.percentile(late, [50, 99, 100]))
-        return Noise(median, p99, worst, len(late))
+        ticks = _cpu_ticks() - self._ticks_before
+        return Noise(median, p99, worst, len(late), float(ticks[-1] / max(1, ticks.sum())))
+
+
+def _cpu_ticks() -> np.ndarray:
+    """The time of all CPUs in each state, of which the last is steal."""
+    with open("/proc/stat") as file:
+        return np.array(file.readline().split()[1:9], int)
 
 
 def _start_probe(cpu: int) -> "subprocess.Popen[bytes]":

@@ -57,12 +57,16 @@ class OpenVSwitch:
         self.vswitchd = self._daemon("ovs-vswitchd", self.unix_address)
 
     def start(self) -> "OpenVSwitch":
+        self.create_database()
+        self.start_vswitchd()
+        return self
+
+    def create_database(self) -> None:
+        """Make an empty database, and serve it."""
         self.folder.mkdir(parents=True, exist_ok=True)
         self.run("ovsdb-tool", "create", self.folder / "conf.db")
         self.start_ovsdb_server()
         self.vsctl("--no-wait", "init")
-        self.start_vswitchd()
-        return self
 
     def start_ovsdb_server(self) -> None:
         self._start(self.ovsdb_server)

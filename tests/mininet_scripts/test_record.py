@@ -45,7 +45,7 @@ def test_plots_take_many_flows_with_nothing_to_show_and_any_label():
     refused = [Promise(0, "refused")]
     flows = [flow_record({1: nan} if n % 2 else {}, refused, f"f{n}") for n in range(45)]
     events = [Happening(1, "failure.start", r"link $\nonsense$ - b cut")]
-    record = Record(0, 9, False, flows, [], events, Noise(0, 0, 0, 1))
+    record = Record(0, 9, False, flows, [], events, Noise(0, 0, 0, 1, 0))
     rows, panels = plots.draw_distributions(record), plots.draw_timeline(record, [])
     for figure in (rows, panels, plots.draw_shares(record)):
         figure.savefig(io.BytesIO())
