@@ -33,8 +33,6 @@ _REFUSAL_STATUS = {
 _MESSAGES = {
     "extra_forbidden": "unknown field",
     "missing": "this field is required",
-    "ip_v4_address": "must be an IPv4 address",
-    "ip_v6_address": "must be an IPv6 address",
 }
 _EVERY_ANSWER = {
     "Cache-Control": "no-store",
@@ -134,6 +132,8 @@ def _invalid(error: ValidationError) -> HttpError:
     elif location[-2:-1] == ["ip_proto"]:  # A union reports each member; one sentence is clearer.
         location.pop()
         message = 'must be "udp", "tcp" or a protocol number from 1 to 255'
+    elif cause and location[-1].startswith("ipv"):
+        message = f"must be an IPv{location[-1][3]} address"
     return _wrong_field(".".join(location) or "body", message)
 
 

@@ -45,6 +45,7 @@ function edge(id, ports, to, path, style, n = 0) {
     id,
     from: ports[0].dpid,
     to,
+    onPath: used.includes(true),
     width,
     color: style.colour(down ? "bad" : `share-${band}`),
     dashes: dashes && dashes.map((length) => length * style.scale),
@@ -72,6 +73,7 @@ function switchNode({ dpid, name, connected, warnings }, onPath, { colour, scale
   const fill = !connected ? "bad-tint" : onPath ? "accent" : "panel";
   return {
     id: dpid,
+    onPath,
     label: name,
     shape: "box",
     margin: 6,
@@ -89,6 +91,7 @@ function hostNode(id, hosts, onPath, { colour, scale }) {
   const size = onPath ? scale : 1;
   return {
     id,
+    onPath,
     label: hosts.length > 1 ? `${first} +${hosts.length - 1}` : first,
     shape: "dot",
     size: (onPath ? 7 : 4) * size,
@@ -100,7 +103,7 @@ function hostNode(id, hosts, onPath, { colour, scale }) {
   };
 }
 
-// `style` has `colour(name)`, `allHosts`, and `scale`, which thickens the lines of a large network.
+// `style` has `colour(name)`, `allHosts`, and `scale`, which keeps lines and the path legible when zoomed out.
 export function draw(topology, quote, style) {
   const hops = [...(quote?.hops ?? []), ...(quote?.reverse?.hops ?? [])];
   const path = new Set(hops.map((hop) => portId(hop.dpid, hop.port)));
@@ -111,7 +114,7 @@ export function draw(topology, quote, style) {
     const isEnd = hosts.some((host) => host.addresses.some((address) => ends.includes(address)));
     if (!isEnd && !style.allHosts) continue;
     nodes.push(hostNode(id, hosts, isEnd, style));
-    edges.push(edge(id, [hosts[0]], id, path, style));
+    edges.push({ ...edge(id, [hosts[0]], id, path, style), onPath: isEnd });
   }
   return { nodes, edges };
 }

@@ -1,6 +1,7 @@
 // Quantities and flows as people read them.
 
 const NOTHING = "–";
+const grouped = new Intl.NumberFormat("en");
 
 function scaled(value, units) {
   if (value === null) return NOTHING;
@@ -11,7 +12,7 @@ function scaled(value, units) {
 export const rate = (bps) => scaled(bps, [["Gbit/s", 1e9], ["Mbit/s", 1e6], ["kbit/s", 1e3], ["bit/s", 1]]);
 export const size = (bits) => scaled(bits, [["MB", 8e6], ["kB", 8e3], ["B", 8]]);
 export const time = (seconds) => scaled(seconds, [["s", 1], ["ms", 1e-3], ["µs", 1e-6]]);
-export const count = (number) => number?.toLocaleString("en") ?? NOTHING;
+export const count = (number) => (Number.isFinite(number) ? grouped.format(number) : NOTHING);
 export const counted = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
 export const flowName = (flow) => flow.name ?? flow.traffic_class ?? "";
 

@@ -5,7 +5,9 @@ import { $, el, setText, swatch } from "./dom.js";
 import { BANDS, cables, draw } from "./drawing.js";
 import { levelled, placeHosts } from "./placement.js";
 
-const FEW_HOSTS = 30;
+const FEW = 30; // More hosts than this start hidden, and among more switches a path is lifted.
+const LEGIBLE_ZOOM = 0.65;
+const MOST_ZOOM = 1.3;
 const OPTIONS = {
   nodes: { chosen: false, font: { face: getComputedStyle(document.body).fontFamily } },
   edges: { chosen: false, smooth: false, arrowStrikethrough: false },
@@ -22,12 +24,13 @@ function showLegend() {
   $("#legend").append(el("li", {}, "Reserved share:"), ...bands, el("li", {}, el("i", { className: "down" }), "down"));
 }
 
-// Gives the data set these items, and touches only those that differ from last time.
+// Gives the data set these items, and touches only those that differ. Says whether any did.
 function synchronise(dataSet, items) {
   const ids = new Set(items.map((item) => item.id));
-  dataSet.remove(dataSet.getIds().filter((id) => !ids.has(id)));
+  const removed = dataSet.remove(dataSet.getIds().filter((id) => !ids.has(id)));
   const stamped = items.map((item) => ({ ...item, stamp: JSON.stringify(item) }));
-  dataSet.update(stamped.filter((item) => dataSet.get(item.id)?.stamp !== item.stamp));
+  const updated = dataSet.update(stamped.filter((item) => dataSet.get(item.id)?.stamp !== item.stamp));
+  return removed.length + updated.length > 0;
 }
 
 export class TopologyMap {
@@ -35,6 +38,8 @@ export class TopologyMap {
   #quote = null;
   #seen = new Set();
   #positions = {};
+  #scale = 1;
+  #path = { nodes: [], edges: [] };
   #layingOut = false;
   #hostsChosen = false;
 
@@ -48,7 +53,9 @@ export class TopologyMap {
     this.edges = new vis.DataSet();
     this.network = new vis.Network($("#map"), {}, OPTIONS);
     this.network.on("stabilizationIterationsDone", () => this.#laidOut());
+    this.network.on("afterDrawing", (canvas) => this.#liftPath(canvas));
     this.network.on("resize", () => this.#fit());
+    this.network.on("zoom", () => this.#rescale());
     this.network.on("dragEnd", ({ nodes }) => nodes.length && this.#paint());
     this.network.on("click", ({ nodes: [node], edges: [edge] }) => {
       const item = node ? this.nodes.get(node) : edge && this.edges.get(edge);
@@ -66,28 +73,30 @@ export class TopologyMap {
     if (!this.network) return;
     this.#topology = topology;
     this.#quote = quote;
-    if (!this.#hostsChosen) $("#show-hosts").checked = topology.hosts.length <= FEW_HOSTS;
+    if (!this.#hostsChosen) $("#show-hosts").checked = topology.hosts.length <= FEW;
     if (this.#layingOut) return;
     setText($("#map-note"), topology.switches.length ? "" : "No switch has connected.");
     const parts = [...topology.switches.map(({ dpid }) => dpid), ...cables(topology).keys()];
-    if (parts.every((part) => this.#seen.has(part))) return this.#paint();
+    if (parts.every((part) => this.#seen.has(part))) return this.#paintAndFollow();
     this.#seen = new Set(parts);
-    this.#layOut();
+    this.#layingOut = true;
+    setText($("#map-note"), "Laying out the network…");
+    requestAnimationFrame(() => setTimeout(() => this.#layOut())); // The rest of the page is shown first.
   }
 
   #style() {
     const sheet = getComputedStyle(document.body);
+    const colours = {};
     return {
-      colour: (name) => sheet.getPropertyValue(`--${name}`),
+      colour: (name) => (colours[name] ??= sheet.getPropertyValue(`--${name}`)),
       allHosts: $("#show-hosts").checked,
-      scale: Math.max(1, Math.sqrt(this.#topology.switches.length / 20)),
+      scale: this.#scale,
     };
   }
 
   #layOut() {
     const { nodes, edges } = draw(this.#topology, null, { ...this.#style(), allHosts: false });
-    this.#layingOut = true;
-    setText($("#map-note"), "Laying out the network…");
+    if (!nodes.length) return this.#laidOut();
     this.nodes = new vis.DataSet(nodes);
     this.edges = new vis.DataSet(edges);
     this.network.setOptions({ physics: { enabled: true } });
@@ -103,6 +112,18 @@ export class TopologyMap {
     this.#fit();
   }
 
+  // A crowded map zooms to each new path, and out again when there is none.
+  #paintAndFollow() {
+    const pathIds = () => this.#path.nodes.map(({ id }) => id);
+    const before = pathIds().join();
+    this.#paint();
+    if (this.#crowded() && pathIds().join() !== before) this.#fit(pathIds());
+  }
+
+  #crowded() {
+    return this.#topology.switches.length > FEW;
+  }
+
   #paint() {
     if (this.#layingOut || !this.#topology) return;
     const style = this.#style();
@@ -110,11 +131,37 @@ export class TopologyMap {
     Object.assign(this.#positions, this.network.getPositions());
     for (const node of nodes) if (!this.nodes.get(node.id)) Object.assign(node, this.#positions[node.id]);
     placeHosts(nodes, this.#topology.links, this.#positions, style.scale);
-    synchronise(this.nodes, nodes);
-    synchronise(this.edges, edges);
+    this.#path = { nodes: nodes.filter((node) => node.onPath), edges: edges.filter((edge) => edge.onPath) };
+    this.network.emit("_blockRedraw"); // Or each step below would redraw the whole map at once.
+    const changed = [synchronise(this.nodes, nodes), synchronise(this.edges, edges)];
+    this.network.emit("_allowRedraw");
+    if (changed.includes(true)) this.network.emit("_requestRedraw");
   }
 
-  #fit() {
-    this.network.fit({ maxZoomLevel: 1.3 });
+  // In a crowded map, veils everything and draws the path again on top. vis-network has no layers.
+  #liftPath(canvas) {
+    if (!this.#path.edges.length || this.#layingOut || !this.#crowded()) return;
+    canvas.save();
+    canvas.resetTransform();
+    Object.assign(canvas, { globalAlpha: 0.75, fillStyle: this.#style().colour("panel") });
+    canvas.fillRect(0, 0, canvas.canvas.width, canvas.canvas.height);
+    canvas.restore();
+    const { nodes, edges } = this.network.body;
+    for (const { id } of this.#path.edges) edges[id]?.draw(canvas);
+    for (const { id } of this.#path.nodes) nodes[id]?.draw(canvas).drawExternalLabel?.();
+    for (const { id } of this.#path.edges) edges[id]?.drawArrows(canvas);
+  }
+
+  #fit(nodes = []) {
+    this.network.fit({ nodes, maxZoomLevel: nodes.length ? LEGIBLE_ZOOM : MOST_ZOOM });
+    this.#rescale();
+  }
+
+  // The scale goes in powers of two, because a change touches every edge.
+  #rescale() {
+    const scale = 2 ** Math.max(0, Math.round(Math.log2(LEGIBLE_ZOOM / this.network.getScale())));
+    if (scale === this.#scale) return;
+    this.#scale = scale;
+    this.#paint();
   }
 }
