@@ -109,7 +109,7 @@ setUpForm({
 });
 $("#release").onclick = release;
 $("#show-broken").onclick = () => table.filter("broken");
-document.onkeydown = ({ key }) => key === "Escape" && select(null);
+document.addEventListener("keydown", ({ key }) => key === "Escape" && select(null));
 document.onvisibilitychange = () => (document.hidden ? stopFollowing() : refreshSoon());
 render();
 run();
