@@ -64,11 +64,14 @@ class Soak:
         self.work(third, lambda: None)
         self.work(operations - 2 * third, heal)
         self.lab.wait_ready(60)
+        wait_until(self.all_are_served, "every flow that fits to be active")
         states = Counter(flow["state"] for flow in self.driver.check())
-        assert states.keys() <= {"active", "broken"}, states
-        print(
-            f"{number + 1:3} {fault.__name__:22} {states['active']} active, {states['broken']} broken"
-        )
+        print(f"{number + 1:3} {fault.__name__:22} then {dict(states)}")
+
+    def all_are_served(self) -> bool:
+        """With every fault healed, only a lack of room excuses a flow."""
+        reasons = filter(None, (flow["reason"] for flow in self.lab.client.flows()))
+        return all("no path has capacity" in reason for reason in reasons)
 
     def work(self, count: int, meanwhile: Callable[[], T]) -> T:
         names = sorted(self.driver.ids.keys() - {self.untouched})
@@ -174,9 +177,7 @@ def run(lab: Lab, operations: int, faults: int, seed: int) -> None:
     assert contents(lab) == empty, f"the switches hold {contents(lab)}, and held {empty}"
     wait_until(lambda: footprint(lab)[0] <= files + 2, "the controller to close its files", 15)
     assert "Traceback" not in lab.controller.log(), "the controller logged an exception"
-    print(
-        f"the controller held {megabytes:.0f} MB at the start, {footprint(lab)[1]:.0f} MB at the end"
-    )
+    print(f"the controller's memory went from {megabytes:.0f} MB to {footprint(lab)[1]:.0f} MB")
 
 
 def main() -> int:

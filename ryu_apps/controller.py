@@ -41,7 +41,7 @@ class Controller:
         self.owner = Owner(settings, store, self.observer, self._signals, self.events, self.metrics)
         self.admissions = Admissions(self.owner, self.events, self.metrics, self._locate)
         self.live = LiveAdmission(
-            settings.policy_file, self.admissions, self._signals, self.events, self._serve
+            settings, self.admissions, self._signals, self.events, self._serve
         )
         self.owner.live_rules = self.live.rules
         self._channels, self._discovery = self.observer.channels, self.observer.discovery

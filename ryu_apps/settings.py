@@ -128,6 +128,9 @@ class Settings:
         60 * 8, _within(parse_size, "60B", "16000B"), "shortest average frame a wire is shaped for"
     )
     flows_per_port: int = _setting(2000, _within(_integer, "1", "4000"), "most flows on any port")
+    live_flows_per_port: int = _setting(
+        256, _within(_integer, "1", "4000"), "most flows that one port's first packets may hold"
+    )
     addresses_per_port: int = _setting(
         256, _within(_integer, "4", "65536"), "most host addresses remembered on a port"
     )

@@ -20,6 +20,7 @@ from ryu_apps.events import EventLog
 from ryu_apps.match import Match
 from ryu_apps.network.frames import Frame
 from ryu_apps.network.model import PortId
+from ryu_apps.settings import Settings
 from ryu_apps.signals import Signals
 from ryu_apps.switches.counters import Counters
 
@@ -31,14 +32,15 @@ VERDICTS_PER_PORT = 512
 class LiveAdmission:
     def __init__(
         self,
-        path: Path | None,
+        settings: Settings,
         admissions: Admissions,
         signals: Signals,
         events: EventLog,
         deliver: Callable[[PortId, Frame], None],
     ) -> None:
         self.error: str | None = None  # Why the file on disk is not the policy in force.
-        self._path = path
+        path = self._path = settings.policy_file
+        self._most_per_port = settings.live_flows_per_port
         self._admissions = admissions
         self._signals = signals
         self._events = events
@@ -79,7 +81,7 @@ class LiveAdmission:
             self._held[request.match] = [frame]
             self._pending[port] += 1
         decided = partial(self._decided, port, traffic_class, request)
-        self._admissions.admit_live(request).add_done_callback(decided)
+        self._admissions.admit_live(request, self._most_per_port).add_done_callback(decided)
         return True
 
     def tick(self, counters: Counters, now: float) -> None:

@@ -64,6 +64,10 @@ class Route:
         return [hop.port.dpid for hop in self.hops]
 
     @property
+    def ingress(self) -> PortId:
+        return PortId(self.hops[0].port.dpid, self.hops[0].in_port)
+
+    @property
     def queues(self) -> list[tuple[PortId, int, int]]:
         """Each hop's port, queue number and rate."""
         return [(hop.port, hop.queue_id, hop.rate_bps) for hop in self.hops]

@@ -35,6 +35,20 @@ def admit(book: Book, requests: Sequence[Request], now: float) -> list[Admitted]
     return admitted
 
 
+def admit_live(book: Book, request: Request, most_per_port: int, now: float) -> list[Admitted]:
+    """A packet can be passed up just before its flow's rules are in place; that is no new flow."""
+    rival = book.overlapping(request.match)
+    if rival and rival.enforced_route and rival.request.match.covers(request.match):
+        return []
+    if request.match.src_port == 0 or request.match.dst_port == 0:
+        raise Refusal("fragment", "its packets are fragments, which carry no ports")
+    port = book.router.topology.locations.get(request.match.src)
+    live = (flow.route for flow in book.flows.values() if flow.request.traffic_class)
+    if sum(route.ingress == port for route in live if route) >= most_per_port:
+        raise Refusal("limit", f"its host's port is at its limit of {most_per_port} live flows")
+    return admit(book, [request], now)
+
+
 def change(book: Book, flow_id: int, fields: Mapping[str, Any], now: float) -> Reservation:
     """Change the fields of a flow's request, and of its reverse."""
     for flow in _with_reverse(book, flow_id):

@@ -176,7 +176,8 @@ class Owner:
         return Router(topology, self._settings, self._metrics.solve_time.observe)
 
     def _run_jobs(self, jobs: list[Job], count: int) -> None:
-        book, deferred = self._book, []
+        book = self._book
+        deferred: list[Job] = []
         deadline = time.monotonic() + JOBS_S
         while len(jobs) + len(deferred) < count and (not jobs or time.monotonic() < deadline):
             job = self._waiting.popleft()

@@ -54,8 +54,8 @@ class TrafficClass:
     def request(self, frame: frames.Frame) -> Request:
         """The flow that a packet starts: its addresses, protocol and, for UDP or TCP, ports."""
         has_ports = frame.protocol in PROTOCOLS.values()
-        ports = (frame.src_port, frame.dst_port) if has_ports else (None, None)
-        match = Match(str(frame.src), str(frame.dst), frame.protocol, *ports, self.dscp)
+        src_port, dst_port = (frame.src_port, frame.dst_port) if has_ports else (None, None)
+        match = Match(str(frame.src), str(frame.dst), frame.protocol, src_port, dst_port, self.dscp)
         return Request(
             match,
             self.rate_bps,

@@ -58,7 +58,7 @@ class Router:
     def recheck(self, request: Request, route: Route) -> Route:
         """The route with this topology's delays, or a Refusal if it no longer serves."""
         source, sink = self._endpoints(request)
-        if (source, sink) != (PortId(route.dpids[0], route.hops[0].in_port), route.hops[-1].port):
+        if (source, sink) != (route.ingress, route.hops[-1].port):
             raise Refusal("moved", "a host moved")
         for hop, following in zip(route.hops, (*route.hops[1:], None), strict=True):
             expected = following and PortId(following.port.dpid, following.in_port)

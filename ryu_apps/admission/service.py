@@ -40,12 +40,15 @@ class Admissions:
         """Admit all of these or none."""
         return self._admit(requests, partial(_admit_all, requests), dry_run)
 
-    def admit_live(self, request: Request) -> Future[object]:
+    def admit_live(self, request: Request, most_per_port: int) -> Future[object]:
         outcome: Future[object] = Future()
+
+        def operation(book: Book) -> list[Admitted]:
+            return operations.admit_live(book, request, most_per_port, time.time())
 
         def run() -> None:
             try:
-                outcome.set_result(self._admit([request], partial(_admit_live, request), False))
+                outcome.set_result(self._admit([request], operation, False))
             except Exception as error:
                 outcome.set_exception(error)
 
@@ -92,13 +95,3 @@ class Admissions:
 
 def _admit_all(requests: Sequence[Request], book: Book) -> list[Admitted]:
     return operations.admit(book, requests, time.time())
-
-
-def _admit_live(request: Request, book: Book) -> list[Admitted]:
-    """A packet can be passed up just before its flow's rules are in place; that is no new flow."""
-    rival = book.overlapping(request.match)
-    if rival and rival.enforced_route and rival.request.match.covers(request.match):
-        return []
-    if request.match.src_port == 0 or request.match.dst_port == 0:
-        raise Refusal("fragment", "its packets are fragments, which carry no ports")
-    return operations.admit(book, [request], time.time())

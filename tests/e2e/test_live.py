@@ -55,7 +55,8 @@ def policy(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def ring(policy):
-    with Lab("ring:4,speed=10Mbit,delay=0", settings={"policy_file": policy}) as lab:
+    settings = {"policy_file": policy, "live_flows_per_port": 4}
+    with Lab("ring:4,speed=10Mbit,delay=0", settings=settings) as lab:
         yield lab
 
 
@@ -147,6 +148,16 @@ def test_a_bad_file_is_refused_with_its_line_and_a_good_one_needs_no_restart(lab
     with server, lab.host("h1").inside():
         socket.create_connection(server.getsockname(), timeout=10).close()
     assert "web" in {flow["traffic_class"] for flow in lab.client.flows()}
+
+
+def test_one_host_holds_no_more_live_flows_than_its_limit(lab, events):
+    streams = [replace(VOICE, port=5000 + n, rate_bps=1e5) for n in range(6)]
+    with Traffic(lab, [*streams, replace(VOICE, src="h2", port=5009)]) as traffic:
+        traffic.wait_for_packets(2)
+        sources = sorted(flow["match"]["ipv4_src"] for flow in lab.client.flows())
+        assert differences(lab) == []
+    assert sources == ["10.0.0.1"] * 4 + ["10.0.0.2"]
+    assert ["limit of 4" in event["message"] for event in events("flow.refused")] == [True] * 2
 
 
 def test_a_host_that_floods_first_packets_starves_nobody(lab, events):
