@@ -1,5 +1,6 @@
 """Links, switches and control connections fail while reserved traffic flows."""
 
+import json
 import os
 import signal
 import time
@@ -27,6 +28,7 @@ from tests.e2e.ledger import (
 from tests.e2e.switches import snapshot
 
 # The ring is s1 - s2 - s3 - s4 - s1. The bystanders use each link of the stream's detour.
+NETWORK = "ring:4,speed=10Mbit,delay=0"
 STREAM = Stream("h1", "h2", 5001, 1e6, 2 * FRAME_BITS)
 BYSTANDERS = [Stream(f"h{a}", f"h{b}", 5002, 1e6) for a, b in ((1, 4), (4, 3), (3, 2))]
 DIRECT = ["s1-eth2", "s2-eth1"]
@@ -35,7 +37,7 @@ DETOUR = ["s1-eth3", "s4-eth3", "s3-eth2", "s2-eth1"]
 
 @pytest.fixture(scope="module")
 def ring():
-    with Lab("ring:4,speed=10Mbit,delay=0") as lab:
+    with Lab(NETWORK) as lab:
         yield lab
 
 
@@ -166,3 +168,24 @@ def test_a_stalled_controller_and_flooded_links_invent_no_failure(lab):
             flows = [{"match": match, **fields} for match in batch]
             lab.client.request("POST", "/v1/batches?dry_run=true", {"flows": flows})
     assert events("link.down", "switch.lost", "flow.moved", "flow.broken") == []
+
+
+def test_a_switch_that_freezes_with_its_carriers_up_is_routed_around(tmp_path):
+    """Each switch is an Open vSwitch of its own here, so one can stop alone."""
+    file, stream = tmp_path / "network.json", replace(STREAM, dst="h3")
+    with Lab(NETWORK, ovs_instances=4, controller=False, settings={"network_file": file}) as lab:
+        declared = {n + 1: {"ovsdb": ovs.unix_address} for n, ovs in enumerate(lab.instances)}
+        file.write_text(json.dumps({"switches": declared}))
+        lab.start_controller()
+        flow, events = lab.reserve(stream, 1.0), watch_events(lab)
+        frozen, other = (2, 4) if flow["hops"][1]["dpid"] == 2 else (4, 2)
+        detour = {2: ["s1-eth2", "s2-eth3", "s3-eth1"], 4: ["s1-eth3", "s4-eth3", "s3-eth1"]}
+        daemon = lab.instances[frozen - 1].vswitchd
+        with unharmed(lab, [Stream("h1", f"h{other}", 5002, 1e6)]):
+            os.kill(daemon.pid, signal.SIGSTOP)
+            failed_at = time.time()
+            assert_carried(lab, wait_for_path(lab, flow, detour[other]), stream)
+            assert events("link.down")[0]["time"] - failed_at < 3
+            os.kill(daemon.pid, signal.SIGCONT)
+            lab.wait_ready(30)
+        wait_in_step(lab)
