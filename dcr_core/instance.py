@@ -27,6 +27,11 @@ def pose(
     network: Network, flow: Flow, rate_step_bps: float | None = None, stop_at: float = math.inf
 ) -> Problem:
     """With a rate step, capacities are rounded down to it and the flow's rate up."""
+    if not isinstance(network, Network):
+        given = type(network).__name__
+        raise ValueError(f"network must be a Network, not {given}: use Network.from_networkx")
+    if not isinstance(flow, Flow):
+        raise ValueError(f"flow must be a Flow, not {type(flow).__name__}")
     layout, capacity, rate = network.layout, network.capacity_bps, flow.rate_bps
     src, dst = layout.number("src", flow.src), layout.number("dst", flow.dst)
     if rate_step_bps is not None:

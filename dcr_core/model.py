@@ -207,7 +207,7 @@ def delay_bound(
 
 def _frozen(values: ArrayLike) -> Floats:
     copy = np.array(values, float)
-    copy.setflags(False)
+    copy.setflags(write=False)
     return copy
 
 

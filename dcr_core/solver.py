@@ -1,6 +1,7 @@
 """The public solvers: check the arguments, run a method, and say what its answer is worth."""
 
 import math
+from functools import cache
 from time import monotonic
 
 import networkx as nx
@@ -35,7 +36,9 @@ def solve(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     stop_at = math.inf
     if time_limit_s is not None and time_limit_s != math.inf:
-        stop_at = monotonic() + quantity("time_limit_s", time_limit_s, zero=True)
+        time_limit_s = quantity("time_limit_s", time_limit_s, zero=True)
+        warm_up()  # or compiling would use up the first call's time
+        stop_at = monotonic() + time_limit_s
     if rate_step_bps is not None:
         rate_step_bps = quantity("rate_step_bps", rate_step_bps)
     problem = pose(network, flow, rate_step_bps, stop_at)
@@ -45,6 +48,7 @@ def solve(
         status, reason = _worth(found.cost, bound), None
         if rate_step_bps is not None:
             found = _round(network, flow, problem, found, rate_step_bps)
+            bound = min(bound, found.cost)  # `_round` may take a rounding error off the cost
     else:
         status, reason, bound = _refusal(problem, work, method, bound)
     give_back(work, labels)
@@ -56,10 +60,9 @@ def solve(
 
 def lagrangian_dual(network: Network, flow: Flow, min_rate_bps: float) -> Dual:
     """Section 4 of the paper: no rate is below `min_rate_bps`, and the burst drains at that."""
-    rate = quantity("min_rate_bps", min_rate_bps)
+    problem, rate = pose(network, flow), quantity("min_rate_bps", min_rate_bps)
     if rate < flow.rate_bps:
         raise ValueError(f"min_rate_bps is {rate}, below the flow's rate_bps {flow.rate_bps}")
-    problem = pose(network, flow)
     work = borrow(problem)
     hops, cost, bound, multiplier, iterations = maximise_dual(problem, work, rate, rate)
     arc_indices, rates, _, _ = best_reservation(work, hops, cost, math.nan)
@@ -68,6 +71,7 @@ def lagrangian_dual(network: Network, flow: Flow, min_rate_bps: float) -> Dual:
     return Dual(status, bound, cost, multiplier, arc_indices, rates, iterations)
 
 
+@cache
 def warm_up() -> None:
     """Compile every kernel, or load it from disk, so that no later call has to."""
     network = Network.from_networkx(nx.Graph([(0, 1, {"speed_bps": 1e6})]))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from decimal import Decimal
+from decimal import Context, Decimal
 
 _QUANTITY = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?\s*(\S*)", re.ASCII)
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -56,8 +56,7 @@ def format_size(bits: float) -> str:
 def format_time(seconds: float, *, round_up: bool = False) -> str:
     """Four significant digits; `round_up` suits a deadline that someone may type back in."""
     if round_up and 0 < seconds < math.inf:
-        step = 10.0 ** (math.floor(math.log10(seconds)) - 3)
-        seconds = (math.floor(seconds / step) + 1) * step
+        seconds = float(Context(prec=4).next_plus(Decimal(str(seconds))))
     return _format(seconds, (("s", 1), ("ms", 1e-3), ("us", 1e-6))) if seconds else "0 s"
 
 

@@ -18,6 +18,9 @@ from dcr_core.kernels.trees import BACKWARD, FORWARD, PRICED, define, grow_tree
 
 GAP = 1e-7  # what cannot beat the best cost by this share is dropped
 LOOSE = 1 + 1e-9  # covers the rounding of delays that are summed in another order than the path's
+# A bound is a small difference of large numbers where the rates move only a sliver of the delay.
+# It is taken for a deadline this much later, so that rounding weakens it and never overstates it.
+ROUNDING = 1 + 4e-15
 
 
 @kernel
@@ -37,13 +40,14 @@ def cut_bound(first: Record, last: Record, state: Record, burst: float, deadline
     slope, floor = _slope(first, last), state.high
     if slope > 0:
         floor = min(max(math.sqrt(last.price * burst / slope), state.low), state.high)
-    return first.total + slope * (floor - first.at) + last.price * (burst / floor - deadline)
+    spare = deadline * ROUNDING - burst / floor
+    return first.total + slope * (floor - first.at) - last.price * spare
 
 
 @kernel
 def path_bound(columns: Array, state: Record, burst: float, deadline: float) -> float:
     """The best of all cuts' bounds."""
-    bound = 0.0
+    bound = -math.inf  # not 0: bounds below that still tell the search where to go
     for index in range(1, state.columns):
         last = columns[index]
         if last.low != NONE:
@@ -103,7 +107,7 @@ def apply_last_cut(p: Problem, w: Work) -> None:
     high = state.columns - 1
     low = w.columns[high].low
     first, last = w.columns[low], w.columns[high]
-    room = cutoff(state) + last.price * p.deadline
+    room = cutoff(state) + last.price * p.deadline * ROUNDING
     limit = room - last.price * p.burst / state.high if low == high else math.inf
     for index in range(low, high + 1):
         grow_tree(p, w, w.columns[index], FORWARD, w.from_src[index - low], w.to_dst[index], limit)

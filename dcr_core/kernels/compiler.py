@@ -7,16 +7,26 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so they do without reference counts, which would dominate their calls.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+
+# Numba compiles a kernel anew for each width of integer and each Python constant passed to it.
+# These two give it 64-bit NumPy integers instead, which count as `int` to the type checker.
+int64 = cast(Callable[[int], int], np.int64)
+
+
+def constants(count: int) -> list[int]:
+    return [int64(number) for number in range(count)]
 
 
 def kernel(function: Function) -> Function:
     """A function that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:

@@ -6,8 +6,9 @@ keeps a rising line (late) and a falling one (in time), and tries the price at w
 """
 
 import math
+from typing import NamedTuple
 
-from dcr_core.kernels.bounds import GAP
+from dcr_core.kernels.bounds import GAP, ROUNDING
 from dcr_core.kernels.compiler import entry, kernel
 from dcr_core.kernels.memory import Problem, Work
 from dcr_core.kernels.trees import DELAY, PRICED, define, out_of_time, priced_rate, shortest_path
@@ -16,30 +17,46 @@ from dcr_core.kernels.trees import start as start_problem
 _MAX_ITERATIONS = 200
 
 
-@kernel
-def _line(
-    p: Problem, w: Work, price: float, burst_delay: float
-) -> tuple[float, float, float, float]:
-    """Rate the path in hand by formula (17), and keep it if it is the cheapest in time so far.
+class Line(NamedTuple):
+    cost: float  # formula (20)
+    lateness: float  # formula (19)
+    # Two parts of the delay. Apart, they give the difference between two lines of one path
+    # without cancellation.
+    latency: float
+    fixed: float
 
-    Returns its cost (20), its lateness (19), and the two parts of its delay. Apart, they give the
-    difference between two lines of one path without cancellation.
-    """
-    state = w.state[0]
+
+@kernel
+def price_path(p: Problem, w: Work, price: float, floor: float, burst_delay: float) -> Line:
+    """Rate the path in hand by formula (17)."""
     cost = delay = latency = fixed = 0.0
-    for position in range(state.hops):
+    for position in range(w.state[0].hops):
         hop = w.path[position]
-        hop.rate = priced_rate(price, state.low, hop.capacity, hop.cost, p.mtu)
+        hop.rate = priced_rate(price, floor, hop.capacity, hop.cost, p.mtu)
         cost += hop.cost * hop.rate
         delay += p.mtu / hop.rate + hop.delay
         latency += p.mtu / hop.rate
         fixed += hop.delay
-    lateness = delay + burst_delay - p.deadline
-    if lateness <= 0 and cost < state.best_cost:
-        state.best_hops, state.best_cost = state.hops, cost
+    return Line(cost, delay + burst_delay - p.deadline, latency, fixed + burst_delay)
+
+
+@kernel
+def crossing(rising: Line, falling: Line) -> float:
+    """The price at which two lines meet."""
+    delay_saved = (rising.latency - falling.latency) + (rising.fixed - falling.fixed)
+    return (falling.cost - rising.cost) / delay_saved
+
+
+@kernel
+def _line(p: Problem, w: Work, price: float, burst_delay: float) -> Line:
+    """The line of the path in hand, which is kept if it is the cheapest in time so far."""
+    state = w.state[0]
+    line = price_path(p, w, price, state.low, burst_delay)
+    if line.lateness <= 0 and line.cost < state.best_cost:
+        state.best_hops, state.best_cost = state.hops, line.cost
         for position in range(state.hops):
             w.best[position] = w.path[position]
-    return cost, lateness, latency, fixed
+    return line
 
 
 @kernel
@@ -78,15 +95,16 @@ def maximise_dual(
         shortest_path(p, w, column)
         line = _line(p, w, price, burst_delay)
         iterations += 1
-        if line[0] + price * line[1] > bound:
-            bound, best_price = line[0] + price * line[1], price
+        value = line.cost + price * (line.lateness - p.deadline * (ROUNDING - 1))
+        if value > bound:
+            bound, best_price = value, price
         if bound >= state.best_cost * (1 - GAP):
             break
-        if line[1] > 0:
+        if line.lateness > 0:
             rising, below = line, price
         else:
             falling, above = line, price
-        price = (falling[0] - rising[0]) / ((rising[2] - falling[2]) + (rising[3] - falling[3]))
+        price = crossing(rising, falling)
         if not below * (1 + 1e-12) < price < above * (1 - 1e-12):
             break
     return state.best_hops, state.best_cost, min(bound, state.best_cost), best_price, iterations

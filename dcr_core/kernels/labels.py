@@ -7,14 +7,12 @@ node leads to no smaller bound, and is dropped. So tied paths collapse into one,
 
 import math
 
-import numpy as np
-
 from dcr_core.kernels.bounds import LOOSE, cutoff, equal_rate_bound, path_bound
-from dcr_core.kernels.compiler import kernel
+from dcr_core.kernels.compiler import int64, kernel
 from dcr_core.kernels.memory import NONE, Array, Problem, Work
 from dcr_core.kernels.trees import FORWARD, out_of_time, pop, push, set_hop, weight
 
-FOUND, EXHAUSTED, GAVE_UP = range(3)
+FOUND, EXHAUSTED, CROWDED, GAVE_UP = range(4)
 
 # The same weights summed in another order differ by this much. Delays get no such allowance.
 _TIE = 1 + 4e-15
@@ -64,19 +62,22 @@ def _extend(p: Problem, w: Work, label: int, index: int, child: int, equal: bool
 
 
 @kernel
-def least_bound_path(p: Problem, w: Work, equal: bool) -> int:
-    """Take that path in hand if its bound is below the cutoff. `state.bound` rises on the way."""
+def least_bound_path(p: Problem, w: Work, equal: bool, budget: float) -> int:
+    """Take that path in hand if its bound is below the cutoff. `state.bound` rises on the way.
+
+    CROWDED past `budget` labels; GAVE_UP when time or memory runs out.
+    """
     state, nodes, labels, heap = w.state[0], w.nodes, w.labels, w.heap
-    width = np.int64(state.columns)
+    width = int64(state.columns)
     room = min(len(labels), len(w.sums) // width)
     for rank in range(state.alive):
         nodes[nodes[rank].member].settled = NONE
     for column in range(width):
         w.sums[column] = 0.0
     labels[0].node, heap[0].key, heap[0].item = p.src, 0.0, 0
-    count = size = np.int64(1)
+    count = size = int64(1)
     while size > 0:
-        label, node = np.int64(heap[0].item), labels[heap[0].item].node
+        label, node = int64(heap[0].item), labels[heap[0].item].node
         state.bound = max(state.bound, heap[0].key)
         size = pop(heap, size)
         if node == p.dst:
@@ -86,6 +87,8 @@ def least_bound_path(p: Problem, w: Work, equal: bool) -> int:
         state.labels = max(state.labels, count)
         if count + end - first > room or out_of_time(p.stop_at, w.clock):
             return GAVE_UP
+        if count > budget:
+            return CROWDED
         if _dominated(labels, w.sums, width, label, nodes[node].settled):
             continue
         labels[label].next, nodes[node].settled = nodes[node].settled, label

@@ -18,7 +18,7 @@ _PRECISION = 1e-12
 
 
 @kernel
-def _set_gains(path: Array, hops: int, burst: float, mtu: float) -> float:
+def set_gains(path: Array, hops: int, burst: float, mtu: float) -> float:
     """Set each arc's gain, and return the path's.
 
     The arcs whose own gain is below the path's run at the minimum rate and share the burst, so its
@@ -65,7 +65,7 @@ def fit_rates(p: Problem, w: Work, low: float, high: float, equal: bool) -> tupl
     deadline. `high` is at most the bottleneck. With `equal`, all arcs get the minimum rate.
     """
     path, hops = w.path, w.state[0].hops
-    gain = 1.0 if equal else _set_gains(path, hops, p.burst, p.mtu)
+    gain = 1.0 if equal else set_gains(path, hops, p.burst, p.mtu)
     slow, fast = low / gain, high / gain
     for position in range(hops):
         hop = path[position]

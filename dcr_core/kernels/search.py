@@ -12,8 +12,9 @@ import numpy as np
 
 from dcr_core.kernels.bounds import LOOSE, add_cut, apply_last_cut, cutoff, retire
 from dcr_core.kernels.compiler import entry, kernel
-from dcr_core.kernels.labels import FOUND, GAVE_UP, least_bound_path
+from dcr_core.kernels.labels import CROWDED, FOUND, GAVE_UP, least_bound_path
 from dcr_core.kernels.memory import Array, Problem, Record, Work
+from dcr_core.kernels.prices import dual_price
 from dcr_core.kernels.rates import fit_rates, try_path
 from dcr_core.kernels.trees import (
     BACKWARD,
@@ -30,10 +31,13 @@ from dcr_core.kernels.trees import (
     start,
 )
 
-# Cuts are weak far from where they touch, so an interval this wide is halved once it has this many
-# columns. Both only affect speed.
+# These only affect speed. Cuts are weak far from where they touch, so a _WIDE interval is halved
+# once it has _PATIENCE columns, and any but a _NARROW one once its labels pass their budget.
 _WIDE = 1.2
 _PATIENCE = 8
+_NARROW = 1.02
+_LABELS_PER_NODE = 8.0
+_SPARE_LABELS = 1000
 
 
 @kernel
@@ -98,34 +102,64 @@ def _has_cut(columns: Array, state: Record, price: float, floor: float) -> bool:
 
 
 @kernel
-def _explore(p: Problem, w: Work, equal: bool) -> None:
-    """Settle the interval in hand, or split it."""
+def _halve(intervals: Array, state: Record) -> None:
+    _split(intervals, state, math.sqrt(state.low * state.high))
+
+
+@kernel
+def _cut_off_paths(p: Problem, w: Work, equal: bool, budget: float) -> bool:
+    """Settle or split the interval in hand. False if a search needs more labels than `budget`."""
     state = w.state[0]
-    if not _find_feasible_path(p, w):
-        return
-    try_path(p, w, equal)
-    state.columns, price, floor = 1, state.best_price, 0.0
     while state.bound < cutoff(state):
-        # Only rounding errors larger than GAP bring back a path that has its cut.
-        stalled = _has_cut(w.columns, state, price, floor) or state.columns + 2 > len(w.columns)
-        if stalled or out_of_time(p.stop_at, w.clock):
-            return _leave_unproved(state)
-        if price < math.inf:  # else the last path has been ruled out with no cut
-            add_cut(p, w, price, floor)
-        outcome = least_bound_path(p, w, equal)
+        outcome = least_bound_path(p, w, equal, budget)
+        if outcome == GAVE_UP:
+            _leave_unproved(state)
         if outcome != FOUND:
-            return _leave_unproved(state) if outcome == GAVE_UP else None
+            return outcome != CROWDED
         price, floor = try_path(p, w, equal)
         if state.bound >= cutoff(state):
-            return
+            break
         narrowest = bottleneck(w.path, state.hops)
         if not state.low <= floor <= state.high:
             price, floor = fit_rates(p, w, state.low, min(state.high, narrowest), equal)
         apply_last_cut(p, w)
         if state.low <= narrowest < state.high and floor == narrowest:
-            return _split(w.intervals, state, narrowest)
-        if state.columns >= _PATIENCE and state.high > _WIDE * state.low:
-            return _split(w.intervals, state, math.sqrt(state.low * state.high))
+            _split(w.intervals, state, narrowest)
+            break
+        # Only rounding errors larger than GAP bring back a path that has its cut.
+        stalled = _has_cut(w.columns, state, price, floor) or state.columns + 4 > len(w.columns)
+        width = state.high / state.low
+        if (stalled and width > _NARROW) or (state.columns >= _PATIENCE and width > _WIDE):
+            _halve(w.intervals, state)
+            break
+        if stalled or out_of_time(p.stop_at, w.clock):
+            _leave_unproved(state)
+            break
+        if price < math.inf:  # else the narrower interval has ruled the path out
+            add_cut(p, w, price, floor)
+    return True
+
+
+@kernel
+def _explore(p: Problem, w: Work, equal: bool) -> None:
+    """Settle the interval in hand, or split it.
+
+    The best reservation's price nearly always guides the labels well. Where they multiply instead,
+    it pays to find the dual's price, and then to halve the interval, before letting them run.
+    """
+    state = w.state[0]
+    if not _find_feasible_path(p, w):
+        return
+    try_path(p, w, equal)
+    state.columns, budget = 1, _LABELS_PER_NODE * state.alive + _SPARE_LABELS
+    add_cut(p, w, state.best_price, 0.0)
+    if _cut_off_paths(p, w, equal, budget):
+        return
+    price, floor = dual_price(p, w, equal)
+    add_cut(p, w, price, floor)
+    apply_last_cut(p, w)
+    if not _cut_off_paths(p, w, equal, budget if state.high > _NARROW * state.low else math.inf):
+        _halve(w.intervals, state)
 
 
 @kernel
@@ -138,7 +172,7 @@ def _explore_equal(p: Problem, w: Work, equal: bool) -> None:
         define(column, kind, 0.0, 0.0, state.high if kind == DELAY else math.inf)
         if grow_tree(p, w, column, BACKWARD, distance, distance, math.inf) == math.inf:
             return
-    outcome = least_bound_path(p, w, equal)
+    outcome = least_bound_path(p, w, equal, math.inf)
     if outcome == GAVE_UP:
         _leave_unproved(state)
     elif outcome == FOUND and try_path(p, w, equal)[0] == math.inf:

@@ -6,19 +6,18 @@ it visits.
 
 import math
 import time
+from typing import Any
 
-import numpy as np
 from numba import types
 
-from dcr_core.kernels.compiler import entry, kernel
+from dcr_core.kernels.compiler import constants, entry, int64, kernel
 from dcr_core.kernels.memory import NONE, Array, Problem, Record, Work
 
-# NumPy integers, because Numba compiles a kernel anew for each Python constant passed to it.
-FORWARD, BACKWARD = np.arange(2)
-DELAY, PRICED, HOPS, COST, FIXED_DELAY, NARROWNESS = np.arange(6)
+FORWARD, BACKWARD = constants(2)
+DELAY, PRICED, HOPS, COST, FIXED_DELAY, NARROWNESS = constants(6)
 
-_clock_gettime = types.ExternalFunction("clock_gettime", types.intc(types.intc, types.voidptr))
-_MONOTONIC = np.intc(time.CLOCK_MONOTONIC)
+_clock_gettime: Any = types.ExternalFunction("clock_gettime", types.intc(types.intc, types.voidptr))
+_MONOTONIC = time.CLOCK_MONOTONIC
 
 
 @kernel
@@ -124,7 +123,7 @@ def grow_tree(
     for rank in range(alive):
         distance[nodes[rank].member] = math.inf
     distance[root] = heap[0].key = 0.0
-    heap[0].item, size = root, np.int64(1)
+    heap[0].item, size = root, int64(1)
     while size > 0:
         here, node = heap[0].key, heap[0].item
         size = pop(heap, size)
@@ -141,7 +140,7 @@ def grow_tree(
             there = max(here, step) if column.kind == NARROWNESS else here + step
             if there < distance[other] and not (guided and there + guide[other] > limit):
                 distance[other], nodes[other].parent, nodes[other].link = there, node, index
-                size = push(heap, size, there, np.int64(other))
+                size = push(heap, size, there, int64(other))
     radius = distance[goal]
     if not guided:
         for rank in range(alive):

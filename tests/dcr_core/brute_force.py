@@ -134,6 +134,7 @@ def _random_deadline(rng, network, flow):
 
 def check_reservation(result):
     """The answer is a simple path whose rates fit and meet the deadline, to the last bit."""
+    assert result.feasible
     network, flow, arcs = result.network, result.flow, list(result.arc_indices)
     assert (result.path[0], result.path[-1]) == (flow.src, flow.dst)
     assert [arc[:2] for arc in result.arcs] == list(nx.utils.pairwise(result.path))
@@ -144,7 +145,26 @@ def check_reservation(result):
     assert 0 <= result.lower_bound <= result.cost
 
 
+def check_tightest_deadline(network, flow, method, step):
+    """`best_deadline_s` is accepted and the float below it is not, with or without a rate step."""
+
+    def answer(deadline_s):
+        return solve(network, replace(flow, deadline_s=deadline_s), method, rate_step_bps=step)
+
+    result = answer(flow.deadline_s)
+    best = result.best_deadline_s
+    assert result.feasible == ((best or math.inf) <= flow.deadline_s)
+    if best is None:
+        assert result.reason in ("no_path", "capacity")
+        return
+    assert answer(math.nextafter(best, 0)).reason == "deadline"
+    for accepted in [answer(best), result] if result.feasible else [answer(best)]:
+        check_reservation(accepted)
+        assert step is None or all(round(r / step) * step == r for r in accepted.rates_bps)
+
+
 def check_seed(seed):
+    """Check every method on one instance. Returns whether its dual has a gap."""
     network, flow = random_instance(seed)
     best = optimum(network, flow)
     results = {method: solve(network, flow, method) for method in METHODS}
@@ -154,7 +174,9 @@ def check_seed(seed):
         assert result.status != "optimal" or math.isclose(result.cost, best, rel_tol=1e-6)
         if result.feasible:
             check_reservation(result)
-        assert result.feasible == ((result.best_deadline_s or math.inf) <= flow.deadline_s)
+    step = random.Random(seed).choice([None, 0.013 * flow.rate_bps, 0.7 * flow.rate_bps])
+    for method in METHODS:
+        check_tightest_deadline(network, flow, method, step)
     assert results["exact"].status in ("optimal", "infeasible")
     assert math.isclose(results["era"].cost, equal_rate_optimum(network, flow), rel_tol=1e-6)
     min_rate = flow.rate_bps * random.Random(seed).choice([1, 1.1, 3.3, 7.7])
