@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> int:
     graph = demo.at_demo_speed(topologies.load(args.network))
     speed = format_rate(demo.SPEED_BPS)
     print(f"Starting {printable(args.network)} with every link at {speed} ...", file=sys.stderr)
-    with Lab(graph, framework=args.framework, datapath=args.datapath) as lab:
+    machine = {"framework": args.framework, "datapath": args.datapath}
+    with Lab(graph, settings=demo.SETTINGS, **machine) as lab:
         introduce(lab)
         print(f"Admitting flows, then flooding for {format_time(duration_s)} ...", file=sys.stderr)
         report = demo.run_demo(lab, duration_s)
@@ -126,7 +127,7 @@ def _print_report(document: Document) -> None:
     print(
         f"\nScheduling noise meanwhile, left in the figures above: median "
         f"{_ms(noise['median_s'], 2)} ms, p99 {_ms(noise['p99_s'], 2)} ms, "
-        f"worst {_ms(noise['worst_s'], 2)} ms."
+        f"worst {_ms(noise['worst_s'], 2)} ms; {noise['stolen_share']:.1%} of CPU time stolen."
     )
     for failure in document["failures"]:
         print(f"FAILED: {printable(failure)}")

@@ -24,6 +24,9 @@ IMPOSSIBLE_DEADLINE_S = 0.010  # the burst alone takes 15 ms at the links' speed
 FLOOD_BPS = 1.5 * SPEED_BPS
 FLOOD_LEAD_S = 1.0
 MOST_LINKS = 3
+# The senders use all of their rate, so a stall of the machine bunches their packets. The meters
+# forgive one that the deadlines could absorb.
+SETTINGS = {"policer_slack": f"{min(DEADLINES_S)}s"}
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ class Settings:
         1514 * 8, _within(parse_size, "590B", "16000B"), "largest Ethernet frame on any link"
     )
     policer_slack_s: float = _setting(
-        0.02, _within(parse_time, "1ms", "1s"), "jitter that the ingress meter forgives"
+        0.05, _within(parse_time, "1ms", "1s"), "jitter that the ingress meter forgives"
     )
     cap_reservations: bool = _setting(False, _flag, "stop reserved queues borrowing spare rate")
     wire_model: str = _setting(

@@ -91,7 +91,7 @@ def test_a_sender_at_five_times_its_rate_is_policed_and_spares_its_neighbour(lab
     assert_kept(neighbour, kept)
     earned_frames = booked.rate_bps * np.ptp(policed.sent_at) / FRAME_BITS
     assert policed.sent > 4 * earned_frames
-    # The meter's bucket is the burst and 20 ms of the rate: under one more frame here.
+    # The meter's bucket is the burst and 50 ms of the rate: under one more frame here.
     assert earned_frames <= policed.received <= earned_frames + booked.frames_per_burst + 1
     wait_until(lambda: meter_drops(lab, greedy) == policed.lost, "the meter to own every loss", 5)
     assert meter_drops(lab, neighbour) == 0
