@@ -37,7 +37,7 @@ MOST_MB = 500
 BACKBONES = ("Cogentco", "Colt", "Kdl", "waxman:100")
 LARGE = ("grid:30x30", "fattree:16", "waxman:10000")
 # The share of the way from the tightest deadline to the loosest that deadlines are drawn from.
-TIGHTNESS = {"paper": 0.2, "uneven": 0.2, "uneven, tight": 0.01, "uneven, loose": 1.0}
+TIGHTNESS = {"paper": 0.2, "uneven": 0.2, "uneven, tight": 0.01, "opposed": 1.0}
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,24 @@ def instance(name: str, variant: str, count: int) -> tuple[Network, list[Flow]]:
     graph = recipe_graph(name) if name in BACKBONES else topologies.load(name)
     rate_bps = 0.08 * min(speed for _, _, speed in graph.edges(data="speed_bps"))
     if variant != "paper":
-        _make_uneven(graph)
+        _make_uneven(graph, opposed=variant == "opposed")
     elif name in BACKBONES:
         rate_bps *= 10  # the paper's 0.8 Gbit/s
     flows = topologies.workload(graph, count, rate_bps=rate_bps, tightness=TIGHTNESS[variant])
     return topologies.to_network(graph), flows
 
 
-def _make_uneven(graph: nx.MultiDiGraph) -> None:
-    """Each arc gets its own cost, from 1 to 10, and has 10% to 100% of its speed free."""
+def _make_uneven(graph: nx.MultiDiGraph, opposed: bool) -> None:
+    """Each arc gets its own cost, from 1 to 10, and has 10% to 100% of its speed free.
+
+    With `opposed`, the cheaper an arc the slower it is: the hard case of constrained paths.
+    """
     random = np.random.default_rng(0)
     for _, _, arc in graph.edges(data=True):
         arc["cost"] = random.uniform(1, 10)
         arc["capacity_bps"] = random.uniform(0.1, 1) * arc["speed_bps"]
+        if opposed:
+            arc["delay_s"] = 1e-3 / arc["cost"]
 
 
 def seconds_each(calls: Sequence[Callable[[], object]]) -> np.ndarray:
