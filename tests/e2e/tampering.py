@@ -44,7 +44,8 @@ def slow_a_class(lab, flow):
 
 
 def delete_the_filters(lab, flow):
-    lab.tc("filter", "del", "dev", flow["hops"][0]["port_name"])
+    if lab.datapath == "user":
+        lab.tc("filter", "del", "dev", flow["hops"][0]["port_name"])
 
 
 def delete_a_qdisc(lab, flow):

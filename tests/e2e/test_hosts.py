@@ -22,6 +22,7 @@ from tests.e2e.ledger import (
 )
 from tests.e2e.switches import snapshot
 
+ALL_PROTOCOLS = 3
 STREAM = Stream("h1", "h3", 5001, 1e6, 2 * FRAME_BITS)
 
 
@@ -66,9 +67,10 @@ def udp_frame(src_mac, src, dst, port):
 def test_lldp_that_hosts_forge_or_replay_makes_no_link(lab):
     h1, h3 = lab.host("h1"), lab.host("h3")
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
-        tap.bind(("s2-eth2", frames.LLDP))
+        tap.bind(("s2-eth2", ALL_PROTOCOLS))  # More than a host could ever capture.
         tap.settimeout(10)
-        genuine = tap.recv(2000)  # More than a host could ever capture.
+        while frames.parse(genuine := tap.recv(2000)).ethertype != frames.LLDP:
+            pass
     like_ryus = b"\x02\x16\x07dpid:0000000000000002\x04\x05\x02\0\0\0\x02\x06\x02\0\x78\0\0"
     forged = [genuine, genuine[:14] + like_ryus, frames.probe(bytes(16), echo=False), genuine[:20]]
 

@@ -1,0 +1,13 @@
+classes:
+  - name: voice
+    match: {src: [10.0.0.0/24, "fd00::/64"], protocol: udp, dst_port: 5004-5010, dscp: 46}
+    rate: 128kbit
+    burst: 1514B
+    deadline: 40ms
+    on_refusal: drop
+  - name: ping
+    match: {protocol: 1}
+    rate: 64kbit
+    burst: 1514B
+    deadline: 100ms
+    idle_timeout: 5s
