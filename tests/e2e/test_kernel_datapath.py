@@ -12,13 +12,14 @@ from mininet_scripts.sandbox import environment
 from mininet_scripts.system import run
 from tests.e2e import uml
 
+FILES = ("tests/e2e/test_promise.py", "tests/e2e/test_two_machines.py")
 TIMEOUT_S = 600
 
 
 @pytest.mark.timeout(TIMEOUT_S + 120)
 def test_the_core_tests_pass_on_the_kernel_datapath(tmp_path, monkeypatch):
     results = tmp_path / "results.xml"
-    argv = [sys.executable, "-m", "pytest", "tests/e2e/test_promise.py", "-k", choose_framework()]
+    argv = [sys.executable, "-m", "pytest", *FILES, "-k", f"{choose_framework()} or the_guide"]
     argv += ["-q", "--durations=0", "-p", "no:cacheprovider", f"--junitxml={results}"]
     if has_kernel_datapath():
         run(argv)
@@ -31,7 +32,7 @@ def test_the_core_tests_pass_on_the_kernel_datapath(tmp_path, monkeypatch):
         pytest.skip("no openvswitch module here, and no user-mode-linux and kmod to supply one")
 
     [suite] = ElementTree.parse(results).getroot()
-    assert int(suite.get("tests")) >= 5
+    assert int(suite.get("tests")) >= 6
     assert suite.get("skipped") == "0"
     [lab] = [entry.get("value") for entry in suite.iter("property")]
     assert lab == "kernel datapath, netem True" or (has_kernel_datapath() and "kernel" in lab)
