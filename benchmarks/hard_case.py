@@ -12,8 +12,8 @@ is the number of flows, so the wire allowance is the smallest that covers them.
     control  `equal` with every queue at half its rate. It must miss the bound.
 
 It exits 1 if a packet is late or lost, or if a control is not late. No noise is subtracted.
-An emulated wire stands still while its CPU does, and is only 2% faster than its port. So a run in
-which a hypervisor took more than that of the CPU time is reported and repeated, at most twice.
+An emulated wire stands still while its CPU does, and then carries less than its speed. So a run on
+it in which a hypervisor took over 10% of the CPU time is reported and repeated, at most twice.
 """
 
 import argparse
@@ -40,7 +40,7 @@ RATE_STEP_BPS = 1000
 FLOOD_LEAD_S = 0.1
 LOOSE_DEADLINE_S = 60.0  # so that each flow reserves its own rate and no more
 MOST_HOPS = 6
-MOST_STOLEN, MOST_REPEATS = 0.02, 2
+MOST_STOLEN, MOST_REPEATS = 0.1, 2
 
 
 @dataclass(frozen=True)
@@ -163,9 +163,10 @@ def _halve_queues(flows: Sequence[Flow]) -> None:
 
 def _measure(lab: Lab, streams: list[Stream], flows: list[Flow], duration_s: float) -> Outcome:
     """Whether a run is repeated depends on the machine alone, never on its result."""
+    on_wire = flows[0]["hops"][0]["delay"]["wire_s"] > 0
     for repeats in range(MOST_REPEATS + 1):
         outcome = _measure_once(lab, streams, flows, duration_s, repeats)
-        if outcome.noise.stolen_share <= MOST_STOLEN:
+        if not on_wire or outcome.noise.stolen_share <= MOST_STOLEN:
             break
         stolen = f"the hypervisor took {outcome.noise.stolen_share:.0%} of the CPU time"
         print(f"disturbed run, at {outcome.ratio:.2f} of its bound: {stolen}", file=sys.stderr)
@@ -234,8 +235,8 @@ def main() -> int:
     if args.json:
         print_json([asdict(case) for case in cases])
     else:
-        header = "link flows hops equal skewed paper control packets lost policed noise_ms repeats verdict"
-        print_table(header.split(), map(_row, cases))
+        ratios, counts = "equal skewed paper control", "packets lost policed noise_ms repeats"
+        print_table(f"link flows hops {ratios} {counts} verdict".split(), map(_row, cases))
     return 0 if all(case.holds for case in cases) else 1
 
 

@@ -149,7 +149,8 @@ def _print_summary(summary: Document) -> None:
         ),
     )
     p99, worst = (format_time(summary["noise"][name]) for name in ("p99_s", "worst_s"))
-    print(f"\nScheduling noise, left in these figures: p99 {p99}, worst {worst}.")
+    stolen = f"{summary['noise']['stolen_share']:.1%} of the CPU time went to a hypervisor"
+    print(f"\nScheduling noise, left in these figures: p99 {p99}, worst {worst}; {stolen}.")
     if summary["interrupted"]:
         print("The run was interrupted: packets that were still queued count as lost.")
     print(f"Results are in {printable(summary['folder'])}")

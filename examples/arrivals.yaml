@@ -1,7 +1,7 @@
 # Calls between random cities come and go on Abilene. Another seed gives other calls.
 network: sndlib/abilene
 max_speed: 8Mbit
-duration: 6s
+duration: 5s
 seed: 1
 
 flows:
@@ -12,8 +12,8 @@ flows:
     rate: 200kbit
     burst: 7570B
     deadline: 200ms
-    start: [0s, 3s]
-    stop: [4s, 6s]
+    start: [0s, 2s]
+    stop: [4s, 5s]
 
 cross_traffic:
-  - {count: 4, from: random, to: random, rate: 4Mbit, start: 2s, stop: 4s}
+  - {count: 4, from: random, to: random, rate: 2Mbit, start: 2.5s, stop: 4s}

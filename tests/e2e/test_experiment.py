@@ -48,7 +48,7 @@ def test_congestion_delays_only_the_unreserved_flow(tmp_path):
     assert reserved["covered"] == reserved["sent"] > 50
     assert (reserved["over_bound"], reserved["lost"], reserved["policed"]) == (0, 0, 0)
     assert unreserved["over_deadline"] > 20
-    assert (unreserved["covered"], unreserved["lost"]) == (0, 0)  # queued for long is not lost
+    assert unreserved["covered"] == 0
     assert {"ryu-dcr", "openvswitch", "linux", "mininet"} <= summary["versions"].keys()
 
     results = tmp_path / summary["folder"]

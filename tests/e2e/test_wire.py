@@ -15,7 +15,7 @@ FLOWS, HOPS = 8, 2
 @pytest.fixture(scope="module")
 def lab():
     # These tests are about queues. On a busy machine the default meter would drop a packet whenever
-    # the switch's process is held up for 20 ms.
+    # the switch's process is held up for 50 ms.
     with hard_lab("wire", FLOWS, 1.5e6, switches=2, policer_slack="500ms") as lab:
         yield lab
 

@@ -66,7 +66,7 @@ def test_the_seed_alone_decides_the_random_choices():
     assert streams(None) == streams(1) != streams(2)
     for stream in streams(2):
         assert stream.src != stream.dst
-        assert 0 <= stream.start_s <= 3 and 4 <= stream.stop_s <= 6
+        assert 0 <= stream.start_s <= 2 and 4 <= stream.stop_s <= 5
 
 
 def test_a_random_end_is_never_the_named_one(read):
