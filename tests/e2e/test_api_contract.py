@@ -41,6 +41,7 @@ def metrics(lab):
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
 
+@pytest.mark.parametrize("framework", ["os-ken"], indirect=True)  # Both share the document.
 def test_schemathesis_finds_no_answer_that_the_document_does_not_describe(lab, tmp_path):
     lab.client.add_flows([flow_request(port, bidirectional=True) for port in (1, 2)])
     command = [Path(sys.executable).with_name("schemathesis"), "run", *SCHEMATHESIS.split()]

@@ -54,7 +54,7 @@ export class TopologyMap {
     this.network = new vis.Network($("#map"), {}, OPTIONS);
     this.network.on("stabilizationIterationsDone", () => this.#laidOut());
     this.network.on("afterDrawing", (canvas) => this.#liftPath(canvas));
-    this.network.on("resize", () => this.#fit());
+    this.network.on("resize", () => setTimeout(() => this.#fit())); // After its own change of zoom.
     this.network.on("zoom", () => this.#rescale());
     this.network.on("dragEnd", ({ nodes }) => nodes.length && this.#paint());
     this.network.on("click", ({ nodes: [node], edges: [edge] }) => {
