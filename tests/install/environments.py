@@ -24,6 +24,7 @@ def find_python(version):
     name = f"python{version}"
     pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
     candidates = [sys.executable, shutil.which(name), *pyenv.glob(f"versions/*/bin/{name}")]
+    candidates += Path(sys.base_prefix).parent.glob(f"3.*/bin/{name}")  # Installed beside ours.
     if shutil.which("uv"):
         found = subprocess.run(["uv", "python", "find", version], capture_output=True, text=True)
         candidates.append(found.stdout.strip())
