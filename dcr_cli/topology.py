@@ -1,10 +1,11 @@
 """`dcr topology`: a running controller's switches, links and hosts."""
 
 import argparse
+from collections import Counter
 
 from dcr_cli import remote
 from dcr_cli.output import print_json, print_table, printable
-from dcr_client.types import Egress, Topology
+from dcr_client.types import Egress, Switch, Topology
 from dcr_core.units import format_rate, format_time
 
 _PORT_COLUMNS = ("SPEED", "SOURCE", "DELAY", "RESERVED", "FREE", "FLOWS")
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _print_tables(topology: Topology) -> None:
     switches = sorted(topology["switches"], key=lambda switch: switch["dpid"])
-    names = {switch["dpid"]: switch["name"] for switch in switches}
+    names = _distinct_names(switches)
     print_table(
         ("SWITCH", "DPID", "STATE", "DATAPATH"),
         (
@@ -38,20 +39,40 @@ def _print_tables(topology: Topology) -> None:
     )
     print()
     print_table(
-        ("LINK", "TO", "STATE", *_PORT_COLUMNS),
+        ("LINK", "FROM", "TO", "STATE", *_PORT_COLUMNS),
         (
-            (k["port_name"], names[k["peer_dpid"]], "up" if k["up"] else "down", *_port_cells(k))
+            (
+                k["port_name"],
+                names[k["dpid"]],
+                names[k["peer_dpid"]],
+                "up" if k["up"] else "down",
+                *_port_cells(k),
+            )
             for k in topology["links"]
         ),
     )
     print()
     print_table(
-        ("HOST", "PORT", *_PORT_COLUMNS),
+        ("HOST", "SWITCH", "PORT", *_PORT_COLUMNS),
         (
-            (" ".join(host["addresses"]) or host["mac"], host["port_name"], *_port_cells(host))
+            (
+                " ".join(host["addresses"]) or host["mac"],
+                names[host["dpid"]],
+                host["port_name"],
+                *_port_cells(host),
+            )
             for host in topology["hosts"]
         ),
     )
+
+
+def _distinct_names(switches: list[Switch]) -> dict[int, str]:
+    """Bridges on different machines often share a name."""
+    uses = Counter(switch["name"] for switch in switches)
+    return {
+        s["dpid"]: s["name"] if uses[s["name"]] == 1 else f"{s['name']} (dpid {s['dpid']})"
+        for s in switches
+    }
 
 
 def _port_cells(port: Egress) -> tuple[object, ...]:

@@ -123,7 +123,9 @@ def test_without_a_controller_the_error_says_how_to_start_one(dcr, command):
 def test_topology_shows_each_links_speed_and_reservation(dcr, lab):
     dcr(f"{ADD} --dst h2 --deadline 1s")
     rows = {line.split()[0]: line.split() for line in dcr("topology").out.splitlines() if line}
-    assert " ".join(rows["s1-eth2"][1:]) == "s2 up 10 Mbit/s declared 0 s 1 Mbit/s (10%) 8 Mbit/s 1"
+    assert (
+        " ".join(rows["s1-eth2"][1:]) == "s1 s2 up 10 Mbit/s declared 0 s 1 Mbit/s (10%) 8 Mbit/s 1"
+    )
     assert rows["s4"][2] == "connected"
-    assert rows["10.0.0.2"][2] == "s2-eth1"
+    assert rows["10.0.0.2"][2:4] == ["s2", "s2-eth1"]
     assert json.loads(dcr("topology --json").out) == lab.client.topology()

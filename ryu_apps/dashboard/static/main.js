@@ -31,9 +31,10 @@ function select(id, preview = null) {
 }
 
 function render() {
+  if (!state.topology) return;
   const flow = selectedFlow();
   table.update(state.flows, state.selectedId);
-  if (state.topology) map.update(state.topology, state.preview ?? flow);
+  map.update(state.topology, state.preview ?? flow);
   $("#release").hidden = !flow;
   if (state.preview) showPreview(state.preview);
   else if (flow) showFlow(flow);
@@ -111,5 +112,4 @@ $("#release").onclick = release;
 $("#show-broken").onclick = () => table.filter("broken");
 document.addEventListener("keydown", ({ key }) => key === "Escape" && select(null));
 document.onvisibilitychange = () => (document.hidden ? stopFollowing() : refreshSoon());
-render();
 run();
