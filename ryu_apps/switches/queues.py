@@ -71,8 +71,7 @@ class QueueSync:
         for item in work:
             if not item.failed and (cause := self._userspace.steer(item.port, item.due, topology)):
                 self._fail(item, cause, frozenset(item.due))
-        if cause := self._userspace.enlarge_buffers(topology):
-            self._reject_userspace_flows(work, cause)
+        self._reject_userspace_flows(work, self._userspace.enlarge_buffers(topology))
         return work
 
     def shrink(self, work: list[Work]) -> None:
@@ -234,9 +233,10 @@ class QueueSync:
         item.failed = True
         self._outcome.unreached.setdefault(item.port.id.dpid, cause)
 
-    def _reject_userspace_flows(self, work: list[Work], cause: str) -> None:
+    def _reject_userspace_flows(self, work: list[Work], causes: Mapping[str, str]) -> None:
         for item in work:
-            if self._topology.nodes[item.port.id.dpid].datapath == "userspace":
+            node = self._topology.nodes[item.port.id.dpid]
+            if node.datapath == "userspace" and (cause := causes.get(node.ovsdb)):
                 flows = {queue.flow_id for queue in item.due.values()}
                 self._outcome.rejected |= dict.fromkeys(flows - {0}, cause)
 

@@ -1,9 +1,10 @@
 """What the userspace datapath needs on top of its queues: filters, and room in its sockets.
 
-Each method that makes changes returns None, or the reason why it failed.
+A method that makes changes returns the reason why it failed, if it did.
 """
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Mapping
 
 from ryu_apps.network.model import Egress, PortId, Topology
@@ -60,24 +61,33 @@ class Userspace:
             return f"cannot remove a tc filter from {port.name}: {error.strerror}"
         return None
 
-    def enlarge_buffers(self, topology: Topology) -> str | None:
-        """Done again for each new topology, since new ports and daemons bring new sockets."""
+    def enlarge_buffers(self, topology: Topology) -> dict[str, str]:
+        """Done again for each new topology, since new ports and daemons bring new sockets.
+
+        Failures are by OVSDB address, which stands for one daemon.
+        """
         if topology is self._enlarged_for:
-            return None
+            return {}
         local = {port.id.dpid for port in topology.ports.values() if port.ifindex is not None}
-        daemons = {
-            node.ovsdb: node.name
-            for dpid, node in topology.nodes.items()
-            if node.datapath == "userspace" and node.connected and dpid in local
-        }
-        for address, bridge in daemons.items():
-            try:
-                buffers.enlarge(address, bridge)
-            except OSError as error:
-                return (
-                    f"{bridge} is on the userspace datapath, which drops reserved packets under "
-                    f"load unless its socket buffers are enlarged, and that failed ({error}): "
-                    f"{_AS_ROOT}"
-                )
-        self._enlarged_for = topology
-        return None
+        daemons = defaultdict(list)
+        for dpid, node in topology.nodes.items():
+            if node.datapath == "userspace" and node.connected and dpid in local:
+                daemons[node.ovsdb].append(node.name)
+        failures = {a: cause for a, bridges in daemons.items() if (cause := _enlarge(a, bridges))}
+        self._enlarged_for = None if failures else topology
+        return failures
+
+
+def _enlarge(address: str, bridges: list[str]) -> str | None:
+    """Any bridge leads to the daemon, and one may have just been deleted."""
+    for bridge in bridges:
+        try:
+            buffers.enlarge(address, bridge)
+        except OSError as error:
+            cause = error
+        else:
+            return None
+    return (
+        f"{bridge} is on the userspace datapath, which drops reserved packets under load unless "
+        f"its socket buffers are enlarged, and that failed ({cause}): {_AS_ROOT}"
+    )
