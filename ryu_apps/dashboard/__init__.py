@@ -10,7 +10,7 @@ CONTENT_SECURITY_POLICY = (
     "require-trusted-types-for 'script'"
 )
 _STATIC = Path(__file__).with_name("static")
-_GRAPH_PACKAGE, _GRAPH_LIBRARY = "pyvis-optimized", "vis-network.min.js"
+_GRAPH_PACKAGE, _GRAPH_LIBRARY = "pyvis", "templates/lib/vis-9.1.2/vis-network.min.js"
 _MEDIA_TYPES = {
     ".css": "text/css; charset=utf-8",
     ".html": "text/html; charset=utf-8",
@@ -39,4 +39,4 @@ def _graph_library() -> list[Path]:
         installed = importlib.metadata.files(_GRAPH_PACKAGE) or []
     except importlib.metadata.PackageNotFoundError:
         return []
-    return [Path(file.locate()) for file in installed if file.name == _GRAPH_LIBRARY]
+    return [Path(file.locate()) for file in installed if file.match(_GRAPH_LIBRARY)]

@@ -46,7 +46,7 @@ export class TopologyMap {
   constructor({ onFilter }) {
     showLegend();
     if (!window.vis) {
-      setText($("#map-note"), "The map needs vis-network: install pyvis-optimized and restart the controller.");
+      setText($("#map-note"), "The map needs vis-network: install pyvis and restart the controller.");
       return;
     }
     this.nodes = new vis.DataSet();
