@@ -5,10 +5,11 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 from dcr_cli.output import printable
 from dcr_core.units import parse_rate
@@ -46,6 +47,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="a controller setting; may be repeated",
     )
+    parser.add_argument(
+        "--publish",
+        type=int,
+        metavar="PORT",
+        help="show the dashboard and the API on this port of the machine's loopback; 0 picks one",
+    )
     parser.add_argument("--no-controller", action="store_true", help="leave it for you to start")
     parser.add_argument(
         "--link-file",
@@ -79,10 +86,11 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mininet_scripts.lab import Lab
+    from mininet_scripts.relay import Relay
 
     if args.command and not shutil.which(args.command[0]):
         raise ValueError(f"{args.command[0]!r} is not a command")
-    with Lab(
+    lab = Lab(
         args.network,
         max_speed_bps=parse_rate(args.max_speed),
         wire=args.wire,
@@ -90,8 +98,13 @@ def run(args: argparse.Namespace) -> int:
         settings=_settings(args),
         framework=args.framework,
         datapath=args.datapath,
-    ) as lab:
+    )
+    with nullcontext() if args.publish is None else Relay(args.publish) as relay, lab:
         introduce(lab)
+        if relay:
+            api = urlsplit(lab.client.url)
+            relay.start(api.port or 0)
+            print(f"dashboard: {api.scheme}://127.0.0.1:{relay.port}/", file=sys.stderr)
         return _run_command(args.command) if args.command else _prompt(lab)
 
 

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from dcr_client import Client
 from mininet_scripts.system import run
 from tests.mininet_scripts.support import DCR, members
 
@@ -79,16 +80,20 @@ def test_two_labs_run_at_once_and_ctrl_c_ends_only_its_own():
     assert {link["capacity_bps"] for link in in_line["known"]["links"]} == {4e6}
 
 
-def test_without_a_command_there_is_mininets_prompt(tmp_path):
-    done = subprocess.run(
-        [*DCR, "lab", "ring:3"],
-        input="pingall\nexit\n",
+def test_without_a_command_there_is_mininets_prompt_and_a_published_api(tmp_path):
+    with subprocess.Popen(
+        [*DCR, "lab", "ring:3", "--publish", "0"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         env=os.environ | {"HOME": str(tmp_path)},  # where the prompt keeps its history
-        capture_output=True,
         text=True,
-    )
-    assert done.returncode == 0
-    assert "0% dropped (6/6 received)" in done.stdout + done.stderr
+    ) as lab:
+        url = next(line.split()[1] for line in lab.stdout if line.startswith("dashboard:"))
+        assert Client(url).health()["switches"] == 3
+        said, _ = lab.communicate("pingall\nexit\n")
+    assert lab.returncode == 0
+    assert "0% dropped (6/6 received)" in said
 
 
 def test_a_setting_that_the_controller_rejects_is_reported_in_one_line():
