@@ -22,7 +22,7 @@ def _record(integers: str, floats: str = "") -> np.dtype:
 # The interval of the minimum rate in hand, and the best reservation so far.
 STATE = _record(
     "alive columns intervals hops best_hops labels",
-    "low high bound unproved best_cost best_delay best_price best_floor",
+    "low high bound unproved best_cost best_delay best_price",
 )
 # Nodes still in play are `member` of the first `state.alive` records, and `rank` inverts that.
 # `parent` and `link` are the last tree's; `settled` heads the node's list of settled labels.

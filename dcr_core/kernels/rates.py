@@ -93,7 +93,7 @@ def fit_rates(p: Problem, w: Work, low: float, high: float, equal: bool) -> tupl
 
 
 @kernel
-def keep_if_better(p: Problem, w: Work, price: float, floor: float) -> None:
+def keep_if_better(p: Problem, w: Work, price: float) -> None:
     """Make the path in hand the best reservation, if the delay formula and its cost agree."""
     state = w.state[0]
     cost, delay, least = 0.0, 0.0, math.inf
@@ -105,7 +105,7 @@ def keep_if_better(p: Problem, w: Work, price: float, floor: float) -> None:
     delay += p.burst / least
     if delay <= p.deadline and cost < state.best_cost:
         state.best_hops, state.best_cost, state.best_delay = state.hops, cost, delay
-        state.best_price, state.best_floor = price, floor
+        state.best_price = price
         for position in range(state.hops):
             w.best[position] = w.path[position]
 
@@ -114,7 +114,7 @@ def keep_if_better(p: Problem, w: Work, price: float, floor: float) -> None:
 def try_path(p: Problem, w: Work, equal: bool) -> tuple[float, float]:
     """Offer the path in hand at its cheapest rates; return as `fit_rates` does."""
     price, floor = fit_rates(p, w, p.rate, bottleneck(w.path, w.state[0].hops), equal)
-    keep_if_better(p, w, price, floor)
+    keep_if_better(p, w, price)
     return price, floor
 
 

@@ -87,7 +87,8 @@ def _enlarge(address: str, bridges: list[str]) -> str | None:
             cause = error
         else:
             return None
+    remedy = _AS_ROOT if address.startswith("unix:") else "give its OVSDB a unix: address"
     return (
         f"{bridge} is on the userspace datapath, which drops reserved packets under load unless "
-        f"its socket buffers are enlarged, and that failed ({cause}): {_AS_ROOT}"
+        f"its socket buffers are enlarged, and that failed ({cause}): {remedy}"
     )
