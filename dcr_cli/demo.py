@@ -118,7 +118,7 @@ def _print_report(document: Document) -> None:
         print(f"\nRefused one more: {printable(refused['reason'])}.")
     print(
         f"\nOne-way delay in ms, with {format_rate(document['flood_bps'])} or more of best-effort "
-        f"traffic offered to each of the paths' {document['flooded_links']} links:\n"
+        "traffic offered to every link of their paths:\n"
     )
     print_table(
         ("flow", "traffic", "deadline", "bound", "median", "p99", "worst", "late", "lost", "sent"),

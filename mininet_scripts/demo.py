@@ -21,7 +21,7 @@ SPEED_BPS = 4e6
 RATE_BPS, BURST_BITS = 200e3, 5 * FRAME_BITS
 DEADLINES_S = (0.150, 0.175, 0.200, 0.250, 0.300)  # on top of a path's propagation delay
 IMPOSSIBLE_DEADLINE_S = 0.010  # the burst alone takes 15 ms at the links' speed
-FLOOD_BPS = 1.5 * SPEED_BPS
+FLOOD_BPS = 1.25 * SPEED_BPS
 FLOOD_LEAD_S = 1.0
 MOST_LINKS = 3
 # The senders use all of their rate, so a stall of the machine bunches their packets. The meters
@@ -78,7 +78,8 @@ def at_demo_speed(graph: nx.MultiDiGraph) -> nx.MultiDiGraph:
 
 
 def run_demo(lab: Lab, duration_s: float) -> Report:
-    pairs = choose_pairs(lab.plan.graph(), len(DEADLINES_S))
+    graph = lab.plan.graph()
+    pairs = choose_pairs(graph, len(DEADLINES_S))
     streams, flows = [], []
     for index, ((src, dst, propagation_s), slack_s) in enumerate(
         zip(pairs, DEADLINES_S, strict=True)
@@ -91,10 +92,11 @@ def run_demo(lab: Lab, duration_s: float) -> Report:
     refusal = _refusal(lab, replace(streams[0], port=5000))
 
     twins = [replace(stream, port=stream.port + 1000) for stream in streams]
-    links = {link for flow in flows for link in _links(flow)}
-    # One flood across each link of each path, and one along each twin's own route.
-    routes = sorted(links | {(stream.src, stream.dst) for stream in streams})
-    floods = [Flood(src, dst, 7001 + n, FLOOD_BPS) for n, (src, dst) in enumerate(routes)]
+    # One flood across each link of the flows' paths, and of every path that a twin may take.
+    paths = [[hop["dpid"] for hop in flow["hops"]] for flow in flows]
+    paths += [path for src, dst, _ in pairs for path in nx.all_shortest_paths(graph, src, dst)]
+    links = sorted({link for path in paths for link in pairwise(path)})
+    floods = [Flood(f"h{a}", f"h{b}", 7001 + n, FLOOD_BPS) for n, (a, b) in enumerate(links)]
     traffic = Traffic(lab, streams + twins, floods=floods, duration_s=FLOOD_LEAD_S + duration_s)
     with NoiseProbe() as probe, traffic:
         delays = traffic.wait()
@@ -127,8 +129,3 @@ def _refusal(lab: Lab, stream: Stream) -> Refused | None:
     except Refused as refusal:
         return refusal
     return None
-
-
-def _links(flow: Flow) -> list[tuple[str, str]]:
-    """The hosts at the two ends of each link on a flow's path."""
-    return list(pairwise(f"h{hop['dpid']}" for hop in flow["hops"]))
