@@ -8,6 +8,8 @@ import pytest
 
 from mininet_scripts.controller import FRAMEWORKS, choose_framework
 from mininet_scripts.lab import Lab
+from tests.e2e.ledger import release_all, wait_in_step
+from tests.e2e.web import RING
 from tests.mininet_scripts.support import require, require_lab
 
 _open_labs = []
@@ -22,6 +24,22 @@ def _machine():
 def framework(request):
     """Each framework in turn, for `Lab(..., framework=framework)`."""
     return require(choose_framework, request.param)
+
+
+@pytest.fixture(scope="module")
+def ring():
+    with Lab(RING) as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(ring):
+    """The module's ring, left whole and empty for the next test."""
+    yield ring
+    ring.wait_ready(30)
+    wait_in_step(ring)
+    release_all(ring)
+    wait_in_step(ring)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,8 +15,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from dcr_client import Refused
 from mininet_scripts.lab import Lab
 from mininet_scripts.streams import Stream
+from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import measure
-from tests.e2e.web import JSON, RING, eventually, flow_request, release_all, send
+from tests.e2e.ledger import release_all
+from tests.e2e.web import JSON, RING, flow_request, send
 
 # Whether a request is acceptable also depends on rules that span fields, such as "both addresses".
 SCHEMATHESIS = "--checks all --exclude-checks positive_data_acceptance --max-examples 15 --seed 1"
@@ -185,9 +187,9 @@ def test_metrics_follow_admissions_traffic_and_failures(lab):
     assert now["dcr_connected_switches",] == 4
 
     lab.faults.link_down("s2-eth1")
-    eventually(lambda: metrics(lab)["dcr_broken_flows",] == 1)
+    wait_until(lambda: metrics(lab)["dcr_broken_flows",] == 1, "a broken flow", 20)
     lab.faults.link_up("s2-eth1")
-    eventually(lambda: metrics(lab)["dcr_broken_flows",] == 0)
+    wait_until(lambda: metrics(lab)["dcr_broken_flows",] == 0, "its return", 20)
 
 
 def test_event_streams_have_a_limit_and_leave_room_for_requests(lab):
@@ -202,4 +204,4 @@ def test_event_streams_have_a_limit_and_leave_room_for_requests(lab):
         flow = lab.client.add_flow(**flow_request())
     lab.client.remove_flow(flow["id"])  # Writing its event shows that the readers have gone.
     with ExitStack() as stack:
-        eventually(lambda: status_of_another(stack) == 200)
+        wait_until(lambda: status_of_another(stack) == 200, "room for a stream", 20)

@@ -7,7 +7,8 @@ import pytest
 
 from dcr_cli.main import main
 from mininet_scripts.lab import Lab
-from tests.e2e.web import RING, release_all
+from tests.e2e.ledger import release_all
+from tests.e2e.web import RING
 
 ADD = "flows add --src h1 --dst 10.0.0.3 --rate 1Mbit --burst 7570B"
 

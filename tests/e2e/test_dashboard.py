@@ -9,9 +9,11 @@ from playwright.sync_api import expect
 from dcr_core.units import parse_time
 from mininet_scripts.lab import Lab
 from mininet_scripts.streams import Stream
+from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import measure
 from tests.e2e.browser import VIEWPORT, chromium, find_chromium, on_map
-from tests.e2e.web import RING, eventually, flow_request, release_all
+from tests.e2e.ledger import release_all
+from tests.e2e.web import RING, flow_request
 from tests.mininet_scripts.support import require
 
 TOKEN = "correct-horse-battery"
@@ -102,7 +104,7 @@ def test_a_click_on_a_new_flow_shows_its_path_budget_and_counters(lab, page):
     marked = on_map(page, "map.edges.get().filter((edge) => edge.background.enabled)")
     assert {each["id"] for each in marked} == {edge(page, port)["id"] for port in ports}
     assert 0.5 < flow["hops"][0]["rate_bps"] / 10e6 <= 0.75
-    eventually(lambda: edge(page, ports[0])["color"] == colour(page, "share-3"))
+    wait_until(lambda: edge(page, ports[0])["color"] == colour(page, "share-3"), "its colour", 20)
     assert edge(page, "s2-eth1")["color"] == colour(page, "share-0")
 
     [delays] = measure(lab, [replace(stream, rate_bps=3e6)], 0.4)

@@ -17,7 +17,6 @@ from tests.e2e.ledger import (
     assert_carried,
     path,
     queued,
-    release_all,
     reserve_amply,
     unharmed,
     wait_for_path,
@@ -26,28 +25,13 @@ from tests.e2e.ledger import (
     watch_events,
 )
 from tests.e2e.switches import snapshot
+from tests.e2e.web import RING
 
 # The ring is s1 - s2 - s3 - s4 - s1. The bystanders use each link of the stream's detour.
-NETWORK = "ring:4,speed=10Mbit,delay=0"
 STREAM = Stream("h1", "h2", 5001, 1e6, 2 * FRAME_BITS)
 BYSTANDERS = [Stream(f"h{a}", f"h{b}", 5002, 1e6) for a, b in ((1, 4), (4, 3), (3, 2))]
 DIRECT = ["s1-eth2", "s2-eth1"]
 DETOUR = ["s1-eth3", "s4-eth3", "s3-eth2", "s2-eth1"]
-
-
-@pytest.fixture(scope="module")
-def ring():
-    with Lab(NETWORK) as lab:
-        yield lab
-
-
-@pytest.fixture
-def lab(ring):
-    yield ring
-    ring.wait_ready(30)
-    wait_in_step(ring)
-    release_all(ring)
-    wait_in_step(ring)
 
 
 def test_a_flow_leaves_a_link_that_goes_down_and_the_others_lose_nothing(lab):
@@ -173,7 +157,7 @@ def test_a_stalled_controller_and_flooded_links_invent_no_failure(lab):
 def test_a_switch_that_freezes_with_its_carriers_up_is_routed_around(tmp_path):
     """Each switch is an Open vSwitch of its own here, so one can stop alone."""
     file, stream = tmp_path / "network.json", replace(STREAM, dst="h3")
-    with Lab(NETWORK, ovs_instances=4, controller=False, settings={"network_file": file}) as lab:
+    with Lab(RING, ovs_instances=4, controller=False, settings={"network_file": file}) as lab:
         declared = {n + 1: {"ovsdb": ovs.unix_address} for n, ovs in enumerate(lab.instances)}
         file.write_text(json.dumps({"switches": declared}))
         lab.start_controller()

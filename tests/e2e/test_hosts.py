@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 
-from mininet_scripts.lab import Lab
 from mininet_scripts.streams import FRAME_BITS, Stream
 from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import Traffic
@@ -14,29 +13,14 @@ from tests.e2e.ledger import (
     assert_carried,
     path,
     queued,
-    release_all,
     unharmed,
     wait_for_path,
-    wait_in_step,
     watch_events,
 )
 from tests.e2e.switches import snapshot
 
 ALL_PROTOCOLS = 3
 STREAM = Stream("h1", "h3", 5001, 1e6, 2 * FRAME_BITS)
-
-
-@pytest.fixture(scope="module")
-def ring():
-    with Lab("ring:4,speed=10Mbit,delay=0") as lab:
-        yield lab
-
-
-@pytest.fixture
-def lab(ring):
-    yield ring
-    wait_in_step(ring)
-    release_all(ring)
 
 
 def raw_socket(host, ethertype):

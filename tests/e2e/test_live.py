@@ -14,6 +14,7 @@ from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import Traffic, measure
 from tests.e2e.ledger import differences, wait_in_step, watch_events
 from tests.e2e.switches import queue_counters
+from tests.e2e.web import RING
 
 POLICY = """\
 classes:
@@ -56,7 +57,7 @@ def policy(tmp_path_factory):
 @pytest.fixture(scope="module")
 def ring(policy):
     settings = {"policy_file": policy, "live_flows_per_port": 4}
-    with Lab("ring:4,speed=10Mbit,delay=0", settings=settings) as lab:
+    with Lab(RING, settings=settings) as lab:
         yield lab
 
 

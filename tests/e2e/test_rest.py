@@ -15,6 +15,7 @@ from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import measure
 from tests.e2e.ledger import assert_carried, differences, path, queued, release_all, unharmed
 from tests.e2e.switches import snapshot
+from tests.e2e.web import RING
 
 STREAM = Stream("h1", "h3", 5001, 1e6, 2 * FRAME_BITS)
 FLOWS_PER_PORT = 100
@@ -22,7 +23,7 @@ FLOWS_PER_PORT = 100
 
 @pytest.fixture(scope="module")
 def ring():
-    with Lab("ring:4,speed=10Mbit,delay=0", settings={"flows_per_port": FLOWS_PER_PORT}) as lab:
+    with Lab(RING, settings={"flows_per_port": FLOWS_PER_PORT}) as lab:
         yield lab
 
 

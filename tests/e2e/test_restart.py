@@ -8,17 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 
-import pytest
-
 from dcr_client import Unreachable
-from mininet_scripts.lab import Lab
 from mininet_scripts.streams import FRAME_BITS, Flood, Stream
 from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import Traffic
 from tests.e2e.ledger import (
     assert_carried,
     path,
-    release_all,
     reserve_amply,
     unharmed,
     wait_for_path,
@@ -28,19 +24,6 @@ from tests.e2e.switches import snapshot
 
 STREAM = Stream("h1", "h2", 5001, 1e6, 2 * FRAME_BITS)
 STANDING = [Stream("h1", "h3", 5002, 5e5), Stream("h4", "h2", 5002, 5e5, ipv6=True)]
-
-
-@pytest.fixture(scope="module")
-def ring():
-    with Lab("ring:4,speed=10Mbit,delay=0") as lab:
-        yield lab
-
-
-@pytest.fixture
-def lab(ring):
-    yield ring
-    wait_in_step(ring)
-    release_all(ring)
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import http.client
 import json
-import time
 from typing import NamedTuple
 
 RING = "ring:4,speed=10Mbit,delay=0"
@@ -35,16 +34,3 @@ def send(method, path, body=None, headers=(), address="127.0.0.1"):
             return Answer(response.status, response.headers, response.read())
     finally:
         connection.close()
-
-
-def eventually(check, timeout_s=20):
-    deadline = time.monotonic() + timeout_s
-    while not (result := check()):
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.05)
-    return result
-
-
-def release_all(lab):
-    while flows := lab.client.flows(counters=False):
-        lab.client.remove_flow(flows[0]["id"])

@@ -40,7 +40,6 @@ def running_lab():
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         facts = json.loads(process.stdout.readline())
         # Holding the namespace keeps its number from going to another lab.
