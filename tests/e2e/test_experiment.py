@@ -7,9 +7,12 @@ import signal
 import subprocess
 from pathlib import Path
 
+import pytest
 from matplotlib.image import imread
 
 from tests.mininet_scripts.support import DCR
+
+pytestmark = pytest.mark.alone
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

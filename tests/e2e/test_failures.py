@@ -27,6 +27,8 @@ from tests.e2e.ledger import (
 from tests.e2e.switches import snapshot
 from tests.e2e.web import RING
 
+pytestmark = pytest.mark.alone
+
 # The ring is s1 - s2 - s3 - s4 - s1. The bystanders use each link of the stream's detour.
 STREAM = Stream("h1", "h2", 5001, 1e6, 2 * FRAME_BITS)
 BYSTANDERS = [Stream(f"h{a}", f"h{b}", 5002, 1e6) for a, b in ((1, 4), (4, 3), (3, 2))]

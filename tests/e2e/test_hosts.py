@@ -19,6 +19,8 @@ from tests.e2e.ledger import (
 )
 from tests.e2e.switches import snapshot
 
+pytestmark = pytest.mark.alone
+
 ALL_PROTOCOLS = 3
 STREAM = Stream("h1", "h3", 5001, 1e6, 2 * FRAME_BITS)
 

@@ -12,6 +12,8 @@ from mininet_scripts.sandbox import environment
 from mininet_scripts.system import run
 from tests.e2e import uml
 
+pytestmark = pytest.mark.alone
+
 FILES = ("tests/e2e/test_promise.py", "tests/e2e/test_two_machines.py")
 TIMEOUT_S = 600
 

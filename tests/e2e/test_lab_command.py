@@ -8,9 +8,13 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from dcr_client import Client
 from mininet_scripts.system import run
 from tests.mininet_scripts.support import DCR, members
+
+pytestmark = pytest.mark.alone
 
 # Uses all that COMMAND is promised, then holds the lab open until its input ends.
 COMMAND = """

@@ -16,6 +16,8 @@ from tests.e2e.ledger import differences, wait_in_step, watch_events
 from tests.e2e.switches import queue_counters
 from tests.e2e.web import RING
 
+pytestmark = pytest.mark.alone
+
 POLICY = """\
 classes:
   - name: voice

@@ -17,6 +17,8 @@ from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import measure
 from tests.e2e.switches import meter_drops, queue_counters, snapshot
 
+pytestmark = pytest.mark.alone
+
 SPEED_BPS, LINK_DELAY_S, DEADLINE_S = 2e6, 0.010, 0.400
 STREAM = Stream("h1", "h3", 5001, 150e3, 5 * FRAME_BITS)
 

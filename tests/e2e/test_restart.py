@@ -8,6 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 
+import pytest
+
 from dcr_client import Unreachable
 from mininet_scripts.streams import FRAME_BITS, Flood, Stream
 from mininet_scripts.system import wait_until
@@ -21,6 +23,8 @@ from tests.e2e.ledger import (
     wait_in_step,
 )
 from tests.e2e.switches import snapshot
+
+pytestmark = pytest.mark.alone
 
 STREAM = Stream("h1", "h2", 5001, 1e6, 2 * FRAME_BITS)
 STANDING = [Stream("h1", "h3", 5002, 5e5), Stream("h4", "h2", 5002, 5e5, ipv6=True)]
@@ -138,3 +142,4 @@ def test_a_failure_and_a_lifetime_that_pass_while_it_is_down_are_dealt_with(lab)
     assert_carried(lab, wait_for_path(lab, flow, detour), STREAM)
     wait_until(lambda: len(lab.client.flows()) == 1, "the lifetime to end")
     assert "flow.broken" not in {event["kind"] for event in lab.client.events()}
+    lab.faults.link_up("s1", "s2")

@@ -19,6 +19,8 @@ from mininet_scripts.traffic import measure
 from tests.e2e.switches import queue_counters, snapshot
 from tests.install.unit import DEPLOY, USERSPACE, service
 
+pytestmark = pytest.mark.alone
+
 NETWORK, DEADLINE_S = "line:2,speed=2Mbit,delay=0", 0.4
 STREAM = Stream("h1", "h2", 5001, 150e3, 5 * FRAME_BITS, start_s=0.5)
 

@@ -9,6 +9,8 @@ from dcr_client import Refused
 from mininet_scripts.streams import FRAME_BITS, Stream
 from ryu_apps.network import wire
 
+pytestmark = pytest.mark.alone
+
 FLOWS, HOPS = 8, 2
 
 

@@ -23,7 +23,7 @@ from tests.install.environments import (
 )
 from tests.mininet_scripts.support import require, require_lab
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.alone, pytest.mark.timeout(900)]
 
 THIS_PYTHON = "{}.{}".format(*sys.version_info)
 OTHER_PYTHONS = [version for version in ("3.11", "3.12", "3.13") if version != THIS_PYTHON]

@@ -10,6 +10,8 @@ from mininet_scripts.system import run
 from mininet_scripts.traffic import Traffic
 from tests.mininet_scripts.support import bridge_everything, require_lab
 
+pytestmark = pytest.mark.alone
+
 STREAMS = [Stream("h1", "h3", 5001, 1e6), Stream("h3", "h1", 5001, 1e6, ipv6=True)]
 
 

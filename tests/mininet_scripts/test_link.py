@@ -9,6 +9,8 @@ from mininet_scripts.system import run
 from mininet_scripts.traffic import measure
 from tests.mininet_scripts.support import bridge_everything, require_lab
 
+pytestmark = pytest.mark.alone
+
 
 @pytest.mark.parametrize(
     ("delay", "seconds"),

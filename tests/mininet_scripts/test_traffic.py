@@ -14,6 +14,8 @@ from mininet_scripts.system import wait_until
 from mininet_scripts.traffic import Traffic, measure
 from tests.mininet_scripts.support import bridge_everything, require_lab
 
+pytestmark = pytest.mark.alone
+
 STREAM = Stream("h1", "h2", 5001, 1e6, 5 * FRAME_BITS)
 
 
