@@ -30,7 +30,9 @@ _SIOCGIFHWADDR = 0x8927
 # Our filters have a preference of their own, and see every protocol.
 _PREFERENCE = 0xDC0
 _FILTER_INFO = _PREFERENCE << 16 | socket.htons(0x0003)
-_CONTROL_NODES = range(0xFF0, 0x1000)  # A flow's filter has its queue's number instead.
+# Filters are tried by node number. Those of the control queue go first: the controller answers
+# neighbour discovery in a host's name, and no meter has seen those frames.
+_CONTROL_NODES = range(1, 16)
 _BACKLOG_S, _FULL_FRAME_BITS = 0.25, 8 * 1514
 _FEW = 16
 
@@ -99,8 +101,13 @@ def drop_from_head(ifindex: int, limit_bps: int) -> None:
 
 def wanted_filters(queues: Mapping[int, Queue]) -> dict[int, Filter]:
     """The filters for these queues, by node number."""
-    filters = {n: _flow_filter(n, queue.match) for n, queue in queues.items() if queue.match}
-    return filters | CONTROL_FILTERS if CONTROL_QUEUE in queues else filters
+    filters = {_node(n): _flow_filter(n, queue.match) for n, queue in queues.items() if queue.match}
+    return filters | _CONTROL_FILTERS if CONTROL_QUEUE in queues else filters
+
+
+def filter_nodes(queues: Collection[int]) -> set[int]:
+    """The node numbers that a port with these queues may use."""
+    return {*_CONTROL_FILTERS, *map(_node, queues)}
 
 
 def read_filters(ifindex: int) -> dict[int, tuple[int, Filter]]:
@@ -129,6 +136,10 @@ def add_filter(ifindex: int, node: int, wanted: Filter) -> int:
 def delete_filter(ifindex: int, handle: int) -> None:
     attributes = netlink.pack({_KIND: b"u32\0"})
     netlink.request(_DELETE_FILTER, 0, TcMessage(ifindex, handle, _HTB, _FILTER_INFO, attributes))
+
+
+def _node(queue: int) -> int:
+    return _CONTROL_NODES.stop + queue
 
 
 @lru_cache(maxsize=16384)
@@ -185,7 +196,7 @@ _CONTROL_KEYS = [
         for kind in (frames.SOLICITATION, frames.ADVERTISEMENT)
     ),
 ]
-CONTROL_FILTERS = {
+_CONTROL_FILTERS = {
     node: Filter(CONTROL_QUEUE, _selector(keys))
     for node, keys in zip(_CONTROL_NODES, _CONTROL_KEYS, strict=False)
 }

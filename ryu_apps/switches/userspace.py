@@ -52,8 +52,8 @@ class Userspace:
 
     def unsteer(self, port: Egress, plan: PortPlan | None) -> str | None:
         """Remove the filters that the plan lacks. The kernel keeps a class that a filter uses."""
-        present, queues = self._filters.get(port.id, {}), plan.queues if plan else {}
-        stale = present.keys() - queues.keys() - (tc.CONTROL_FILTERS.keys() if plan else set())
+        present = self._filters.get(port.id, {})
+        stale = present.keys() - (tc.filter_nodes(plan.queues) if plan else set())
         try:
             for node in stale:
                 tc.delete_filter(port.ifindex or 0, present.pop(node)[0])
