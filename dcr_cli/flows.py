@@ -52,7 +52,7 @@ def _configure_add(parser: argparse.ArgumentParser) -> None:
     for flag, meaning in (("--src", "sender's"), ("--dst", "receiver's")):
         meaning = f"the {meaning} IP address or, inside `dcr lab`, its name"
         parser.add_argument(flag, metavar="HOST", required=True, help=meaning)
-    parser.add_argument("--proto", help="udp, tcp or a protocol number; default: any")
+    parser.add_argument("--proto", help="udp, tcp, icmp, icmpv6 or a number; default: any")
     parser.add_argument("--src-port", metavar="PORT", type=int, help="needs --proto udp or tcp")
     parser.add_argument("--dst-port", metavar="PORT", type=int, help="needs --proto udp or tcp")
     parser.add_argument("--dscp", type=int, help="0 to 63; default: any")

@@ -6,7 +6,7 @@ classes:
     deadline: 40ms
     on_refusal: drop
   - name: ping
-    match: {protocol: 1}
+    match: {protocol: icmp}
     rate: 64kbit
     burst: 1514B
     deadline: 100ms

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import dcr_client
-from ryu_apps.network.frames import IPV4, IPV6, TCP, UDP
+from ryu_apps.network.frames import ICMP, ICMPV6, IPV4, IPV6, TCP, UDP
 
-PROTOCOLS = {"tcp": TCP, "udp": UDP}
+PROTOCOLS = {"tcp": TCP, "udp": UDP, "icmp": ICMP, "icmpv6": ICMPV6}
+PROTOCOLS_WITH_PORTS = (TCP, UDP)
 _NAMES = {number: name for name, number in PROTOCOLS.items()}
 
 

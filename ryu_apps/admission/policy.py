@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dcr_core.units import format_size
 from ryu_apps.admission.model import Request
-from ryu_apps.match import PROTOCOLS, Match
+from ryu_apps.match import PROTOCOLS, PROTOCOLS_WITH_PORTS, Match
 from ryu_apps.network import frames
 from ryu_apps.switches.plan import Fields, key
 from topologies.documents import Value, read_document
@@ -53,7 +53,7 @@ class TrafficClass:
 
     def request(self, frame: frames.Frame) -> Request:
         """The flow that a packet starts: its addresses, protocol and, for UDP or TCP, ports."""
-        has_ports = frame.protocol in PROTOCOLS.values()
+        has_ports = frame.protocol in PROTOCOLS_WITH_PORTS
         src_port, dst_port = (frame.src_port, frame.dst_port) if has_ports else (None, None)
         match = Match(str(frame.src), str(frame.dst), frame.protocol, src_port, dst_port, self.dscp)
         return Request(
@@ -162,12 +162,12 @@ def _prefix(text: str) -> Prefix:
 def _protocols(match: dict[str, Value]) -> tuple[int, ...]:
     ports = match.get("src_port") or match.get("dst_port")
     if "protocol" not in match:
-        return tuple(PROTOCOLS.values()) if ports else ()
+        return PROTOCOLS_WITH_PORTS if ports else ()
     given = match["protocol"]
     number = (
         given.integer(0, 255) if given.text().isdecimal() else PROTOCOLS[given.choice(PROTOCOLS)]
     )
-    if ports and number not in PROTOCOLS.values():
+    if ports and number not in PROTOCOLS_WITH_PORTS:
         raise ports.error("only udp and tcp have ports")
     return (number,)
 

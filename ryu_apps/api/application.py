@@ -131,7 +131,7 @@ def _invalid(error: ValidationError) -> HttpError:
         location, message = [*location, cause.field], str(cause)
     elif location[-2:-1] == ["ip_proto"]:  # A union reports each member; one sentence is clearer.
         location.pop()
-        message = 'must be "udp", "tcp" or a protocol number from 1 to 255'
+        message = 'must be "udp", "tcp", "icmp", "icmpv6" or a protocol number from 1 to 255'
     elif cause and location[-1].startswith("ipv"):
         message = f"must be an IPv{location[-1][3]} address"
     return _wrong_field(".".join(location) or "body", message)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ryu_apps.admission.model import Request
-from ryu_apps.match import PROTOCOLS, Match
+from ryu_apps.match import PROTOCOLS, PROTOCOLS_WITH_PORTS, Match
 
 MAX_BATCH = 100
 
@@ -52,7 +52,7 @@ class MatchRequest(Body):
     ipv4_dst: IPv4Address | None = None
     ipv6_src: IPv6Address | None = None
     ipv6_dst: IPv6Address | None = None
-    ip_proto: Literal["udp", "tcp"] | Protocol | None = None
+    ip_proto: Literal["udp", "tcp", "icmp", "icmpv6"] | Protocol | None = None
     src_port: Port | None = None
     dst_port: Port | None = None
     dscp: Dscp | None = None
@@ -71,7 +71,7 @@ class MatchRequest(Body):
         match = self.to_match()
         if match.src == match.dst:
             raise FieldError(f"{family}_dst", "must differ from the source")
-        if (self.src_port or self.dst_port) and match.protocol not in PROTOCOLS.values():
+        if (self.src_port or self.dst_port) and match.protocol not in PROTOCOLS_WITH_PORTS:
             raise FieldError("ip_proto", 'must be "udp" or "tcp" where a port is given')
         return self
 

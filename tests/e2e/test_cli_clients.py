@@ -7,7 +7,8 @@ import pytest
 
 from dcr_cli.main import main
 from mininet_scripts.lab import Lab
-from tests.e2e.ledger import release_all
+from mininet_scripts.system import run
+from tests.e2e.ledger import queued, release_all
 from tests.e2e.web import RING
 
 ADD = "flows add --src h1 --dst 10.0.0.3 --rate 1Mbit --burst 7570B"
@@ -107,7 +108,8 @@ def test_a_name_cannot_drive_the_terminal(dcr):
         ("--dst fd00::3", "IPv4 or IPv6 addresses, not both"),
         ("--dst-port 80", '--proto: must be "udp" or "tcp" where a port is given'),
         ("--proto udp --dst-port 70000", "--dst-port: must be less than or equal to 65535"),
-        ("--proto quic", '--proto: must be "udp", "tcp" or a protocol number'),
+        ("--proto quic", '--proto: must be "udp", "tcp", "icmp", "icmpv6" or a protocol number'),
+        ("--proto icmp --dst-port 80", '--proto: must be "udp" or "tcp" where a port is given'),
         ("--api localhost:8080", "is not an API address"),
         ("--token-file /nowhere", "--token-file: /nowhere: No such file"),
     ],
@@ -119,6 +121,18 @@ def test_bad_usage_exits_2_and_names_the_flag(dcr, options, message):
 @pytest.mark.parametrize("command", ["flows", "topology"])
 def test_without_a_controller_the_error_says_how_to_start_one(dcr, command):
     assert "dcr serve" in dcr(f"{command} --api http://127.0.0.1:9", status=1).err
+
+
+@pytest.mark.parametrize(("proto", "dst"), [("icmp", "10.0.0.3"), ("icmpv6", "fd00::3")])
+def test_pings_take_a_reservation_made_by_the_protocols_name(dcr, lab, proto, dst):
+    ends = f"--src {dst[:-1]}1 --dst {dst}"
+    flow = json.loads(dcr(f"{ADD} {ends} --proto {proto} --deadline 1s --json").out)
+    assert flow["match"]["ip_proto"] == proto
+    with lab.host("h3").inside():  # It asks again, and the answer must not take the flow's queue.
+        run(["ip", "neighbour", "flush", "all"])
+    with lab.host("h1").inside():
+        run(["ping", "-c3", "-i0.05", dst])
+    assert queued(flow) == [3, 3, 3]
 
 
 def test_topology_shows_each_links_speed_and_reservation(dcr, lab):

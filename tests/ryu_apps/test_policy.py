@@ -98,6 +98,7 @@ def test_no_classes_is_a_policy(read):
             "line 2: .*family",
         ),
         ("udp", "sctp", "line 5: protocol: expected one of tcp, udp"),
+        ("udp", "icmp", "line 6: dst_port: only udp and tcp have ports"),
         ("udp", "1", "line 6: dst_port: only udp and tcp have ports"),
         ("5004-5010", "5010-5004", "line 6: dst_port"),
         ("5004-5010", "70000", "line 6: dst_port"),
