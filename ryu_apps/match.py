@@ -7,7 +7,7 @@ from ryu_apps.network.frames import ICMP, ICMPV6, IPV4, IPV6, TCP, UDP
 
 PROTOCOLS = {"tcp": TCP, "udp": UDP, "icmp": ICMP, "icmpv6": ICMPV6}
 PROTOCOLS_WITH_PORTS = (TCP, UDP)
-_NAMES = {number: name for name, number in PROTOCOLS.items()}
+PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Match:
 
     def openflow_fields(self) -> dict[str, object]:
         family = "ipv6" if self.ipv6 else "ipv4"
-        transport = _NAMES.get(self.protocol or 0)
+        transport = PROTOCOL_NAMES.get(self.protocol or 0)
         fields = {
             "eth_type": IPV6 if self.ipv6 else IPV4,
             "vlan_vid": 0,  # Untagged.
@@ -65,7 +65,7 @@ class Match:
             else {"ipv4_src": self.src, "ipv4_dst": self.dst}
         )
         if self.protocol is not None:
-            document["ip_proto"] = _NAMES.get(self.protocol, self.protocol)
+            document["ip_proto"] = PROTOCOL_NAMES.get(self.protocol, self.protocol)
         if self.src_port is not None:
             document["src_port"] = self.src_port
         if self.dst_port is not None:
@@ -79,7 +79,7 @@ class Match:
             address if port is None else f"{address} port {port}"
             for address, port in ((self.src, self.src_port), (self.dst, self.dst_port))
         ]
-        protocol = "" if self.protocol is None else _NAMES.get(self.protocol, str(self.protocol))
+        protocol = "" if self.protocol is None else PROTOCOL_NAMES.get(self.protocol, self.protocol)
         dscp = "" if self.dscp is None else f" dscp {self.dscp}"
         return f"{protocol} {ends[0]} -> {ends[1]}{dscp}".lstrip()
 

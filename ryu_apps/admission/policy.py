@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dcr_core.units import format_size
 from ryu_apps.admission.model import Request
-from ryu_apps.match import PROTOCOLS, PROTOCOLS_WITH_PORTS, Match
+from ryu_apps.match import PROTOCOL_NAMES, PROTOCOLS, PROTOCOLS_WITH_PORTS, Match
 from ryu_apps.network import frames
 from ryu_apps.switches.plan import Fields, key
 from topologies.documents import Value, read_document
@@ -67,7 +67,6 @@ class TrafficClass:
 
     def openflow_matches(self) -> Iterator[Fields]:
         """Matches that together cover exactly this class."""
-        transports = {number: name for name, number in PROTOCOLS.items()}
         for src, dst, protocol, src_port, dst_port in itertools.product(
             self.src,
             self.dst,
@@ -76,7 +75,7 @@ class TrafficClass:
             _port_masks(self.dst_ports),
         ):
             if src.version == dst.version:
-                transport = transports.get(protocol or 0)
+                transport = PROTOCOL_NAMES.get(protocol or 0)
                 fields = {
                     "eth_type": frames.IPV4 if src.version == 4 else frames.IPV6,
                     "vlan_vid": 0,

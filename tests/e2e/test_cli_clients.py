@@ -6,18 +6,10 @@ import shlex
 import pytest
 
 from dcr_cli.main import main
-from mininet_scripts.lab import Lab
 from mininet_scripts.system import run
-from tests.e2e.ledger import queued, release_all
-from tests.e2e.web import RING
+from tests.e2e.ledger import queued
 
 ADD = "flows add --src h1 --dst 10.0.0.3 --rate 1Mbit --burst 7570B"
-
-
-@pytest.fixture(scope="module")
-def lab():
-    with Lab(RING) as lab:
-        yield lab
 
 
 @pytest.fixture
@@ -30,8 +22,7 @@ def dcr(lab, capsys):
         assert not status or len(printed.err.splitlines()) == 1
         return printed
 
-    yield run
-    release_all(lab)
+    return run
 
 
 def test_a_flows_life(dcr, lab):
